@@ -12,6 +12,7 @@ from ecoobs.graph.jit.builder import Builder, vector
 from ecoobs.graph.jit.engine import DATA_FIELD
 
 _T = TypeVar("_T")
+_WIDTH = 4  # addresses that are advanced by one instruction
 _PARAMETERS = (
     "i64 %table, i64 %first_run, i64 %last_run, i64 %first_step, i64 %last_step, i64 %work"
 )
@@ -43,38 +44,47 @@ class _Driver(Builder):
         self.do(f"call void {self.pointer(header.step)}(i64 {base}, i64 {offsets})")
 
 
+def direct_size(sizes: list[int]) -> int:
+    """Give the floats of work memory that `direct` needs, before the scratch memory."""
+    return 3 * (len(sizes) + _WIDTH) + sizes[0]
+
+
 def direct() -> str:
     """Write the driver whose step reads and writes the arrays themselves, one run at a time.
 
-    The work memory holds an address for each array and for the scratch memory, then a second
-    buffer for the carry, then the scratch memory.
+    The work memory holds the addresses of the arrays and of the scratch memory, what is added to
+    them after an even step, and what after an odd one. A second buffer for the carry follows, and
+    then the scratch memory. In a recurrence the two buffers change places at every step.
     """
-    b = _Driver()
+    b, kind = _Driver(), vector(_WIDTH, "i64")
     with b.function(_PARAMETERS):
         header = b.read_header()
-        recurrent = f"icmp ne i64 {header.recurrent}, 0"
-        first_result, scratch = b.at("%work", header.arguments), b.at("%work", header.arrays)
+        size = b.add(header.arrays, _WIDTH)
+        even, odd, spare = (b.at("%work", size, 8 * i) for i in (1, 2, 3))
         carry, carry_stride, _, carry_size = b.entry(0)
-        spare = b.at(scratch, 1)
-        b.store(scratch, b.at(spare, carry_size))
+        b.store(b.at("%work", header.arrays), b.at(spare, carry_size))
         with b.loop("%first_run", "%last_run") as run:
             with b.loop(0, header.arrays) as i:
                 address, run_stride, step_stride, _ = b.entry(i)
                 start = b.at(b.at(address, run, run_stride), "%first_step", step_stride)
                 b.store(b.at("%work", i), start)
-            with b.when(recurrent):
-                b.store(first_result, spare)
-            with b.loop("%first_step", "%last_step"):
+                b.store(b.at(even, i), step_stride)
+                b.store(b.at(odd, i), step_stride)
+            own = b.at(carry, run, carry_stride)
+            with b.when(f"icmp ne i64 {header.recurrent}, 0"):
+                b.store(b.at("%work", header.arguments), spare)
+                there, back = b.let(f"sub i64 {spare}, {own}"), b.let(f"sub i64 {own}, {spare}")
+                for increments, first, second in ((even, there, back), (odd, back, there)):
+                    b.store(increments, first)
+                    b.store(b.at(increments, header.arguments), second)
+            with b.loop(0, b.let("sub i64 %last_step, %first_step")) as step:
                 b.call_step(header, 0, "%work")
-                with b.loop(0, header.arrays) as i:
-                    _, _, step_stride, _ = b.entry(i)
-                    b.store(b.at("%work", i), b.add(b.load(b.at("%work", i)), step_stride))
-                with b.when(recurrent):
-                    before, after = b.load("%work"), b.load(first_result)
-                    b.store("%work", after)
-                    b.store(first_result, before)
+                increments = b.at(even, b.let(f"and i64 {step}, 1"), b.at(0, size))
+                with b.loop(0, header.arrays, _WIDTH) as i:
+                    addresses, by = (b.load(b.at(each, i), kind) for each in ("%work", increments))
+                    b.store(b.at("%work", i), b.let(f"add {kind} {addresses}, {by}"), kind)
             with b.when(f"icmp eq i64 {b.load('%work')}, {spare}"):
-                b.copy(b.at(carry, run, carry_stride), spare, b.at(0, carry_size))
+                b.copy(own, spare, b.at(0, carry_size))
     return b.text()
 
 

@@ -4,6 +4,7 @@ It is called as ``routine(base, offsets)``. Its arguments, results and then its 
 at ``base + offsets[i]``, and do not overlap. With lanes, each entry is a vector.
 """
 
+import itertools
 from typing import NamedTuple
 
 import casadi as ca
@@ -126,7 +127,9 @@ class _Part:
         if code in (ca.OP_INPUT, ca.OP_CONST):  # these are written where they are used
             return
         values = [self._value(operand) for operand in operands]
-        if entry is None:
+        if code == ca.OP_ADD and (branches := self._branches(operands)):
+            self.values[k] = operations.if_else(self.b, self.lanes, *branches)
+        elif entry is None:
             self.values[k] = operations.apply(self.b, code, values, self.lanes, vector_math)
         elif code == _RESULT:  # now, as the next call overwrites it
             self.values[k] = self._load(*entry)
@@ -141,6 +144,17 @@ class _Part:
             self._store(self._value(operand), self.scratch, first + i)
         base = self.b.let(f"ptrtoint ptr {self._pointer(self.scratch, first)} to i64")
         self.b.do(f"call void {self.b.pointer(driver)}(i64 {base})")
+
+    def _branches(self, terms: list[int]) -> list[str] | None:
+        """Give c, a and b, if the terms are those of CasADi's ``(c ? a : 0) + (!c ? b : 0)``."""
+        yes, no = (self.instructions[k] for k in terms)
+        if yes.code != ca.OP_IF_ELSE_ZERO or no.code != ca.OP_IF_ELSE_ZERO:
+            return None
+        for (c, a), (other, b) in itertools.permutations([yes.operands, no.operands]):
+            # The slot of a value that this part has not read may hold another by now.
+            if self.instructions[other][:2] == (ca.OP_NOT, [c]) and self.values.keys() >= {c, a, b}:
+                return [self.values[k] for k in (c, a, b)]
+        return None
 
     def _value(self, k: int) -> str:
         if k not in self.values:

@@ -87,6 +87,14 @@ def apply(b: Builder, code: int, operands: list[str], lanes: int, vector_math: b
     raise Unsupported(f"operation {code}")
 
 
+def if_else(b: Builder, lanes: int, condition: str, yes: str, no: str) -> str:
+    """Write one choice in place of CasADi's two and their sum, which turns -0 into 0."""
+    kind, zero = vector(lanes), constant(0, lanes)
+    holds = b.let(f"fcmp une {kind} {condition}, {zero}")
+    chosen = b.let(f"select {vector(lanes, 'i1')} {holds}, {kind} {yes}, {kind} {no}")
+    return b.let(f"fadd {kind} {chosen}, {zero}")
+
+
 def _each_lane(function: int, arity: int, lanes: int) -> str:
     """Write a routine that applies a scalar function to each lane."""
     b, kind, result = Builder(), vector(lanes), "poison"

@@ -57,7 +57,7 @@ class Program:
         self._zeros = [0] * arrays
         if layout is None:
             self._driver, offsets = _DRIVER(shared(drivers.direct)), 0
-            self._work = arrays + 1 + self._sizes[0] + loops.scratch_size(function)
+            self._work = drivers.direct_size(self._sizes) + loops.scratch_size(function)
         else:
             self._driver, offsets = (
                 _DRIVER(shared(drivers.staged, lanes)),

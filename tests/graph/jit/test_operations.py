@@ -56,7 +56,9 @@ def test_every_operation_and_its_derivatives_agree_with_the_interpreter(use, mod
         *(ca.SX.binary(getattr(ca, f"OP_{name}"), x[0], x[1]) for name in BINARY.split()),
     )
     constants = ca.vertcat(x[0] + np.inf, ca.if_else(x[0], np.nan, 1), x[0] ** 0.5, 2 ** x[0], 7)
-    check(use, mode, x, ca.vertcat(values, ca.vec(ca.jacobian(values, x)), constants, x), points())
+    choices = ca.vertcat(ca.if_else(x[0], x[1], -x[0]), ca.if_else(x[0] < x[1], x[0], x[1]))
+    results = ca.vertcat(values, ca.vec(ca.jacobian(values, x)), constants, choices, x)
+    check(use, mode, x, results, points())
 
 
 @pytest.mark.skipif(not SAME_LIBRARY, reason="rounding errors are amplified")
@@ -69,7 +71,9 @@ def test_random_graphs_agree_with_the_interpreter_when_cut_into_parts(use, monke
         a, b = (nodes[i] for i in random.integers(len(nodes), size=2))
         name = random.choice([*UNARY.split(), *BINARY.split(), *["ADD", "MUL"] * 20])
         code = getattr(ca, f"OP_{name}")
-        if name != "COPYSIGN":  # it would expose the sign of NaN, which is not defined
+        if random.random() < 0.2:
+            nodes.append(ca.if_else(nodes[-1] < 0, a, b))
+        elif name != "COPYSIGN":  # it would expose the sign of NaN, which is not defined
             nodes.append(
                 ca.SX.unary(code, a) if name in UNARY.split() else ca.SX.binary(code, a, b)
             )
