@@ -78,7 +78,7 @@ def small_numbers(model: Model, structure: Structure, counts: Counts) -> list[st
     """Say which counts are such small whole numbers that no Gaussian describes them."""
     names, needs_family = [], False
     for name, family, y in zip(model.output_labels, structure.families, counts.y.T, strict=True):
-        if not (y < _SMALL).any():
+        if float(y[0]) % 1 > 0 or not (y < _SMALL).any():  # most series end here
             continue
         y = y[~np.isnan(y)]
         is_whole = len(y) >= _FEWEST_COUNTS and y.min() >= 0 and (y == np.rint(y)).all()

@@ -128,7 +128,7 @@ class Estimate(Bands):
     loglik: float | None = None
     noise: Noise | None = None
     noise_estimated: bool = False
-    count_loglik: float | None = None
+    count_loglik: Lazy[float | None] = Lazy()
     notes: list[str] = dataclasses.field(default_factory=list)
     _predict: Callable[[], np.ndarray] | None = None  # gives the bands of the counts
     _start: np.ndarray | None = None  # the first state's moments, or rows of particles

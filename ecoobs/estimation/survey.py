@@ -99,8 +99,11 @@ def survey(
     check_step(model, times)
     inputs, covariates = _covariates(model, noise, inputs, times)
     u = input_rows(model.usual_inputs if inputs is None else inputs, model.input_labels, times)
-    start = InitialState.of(model, state_vector(model, initial_state, "initial_state"), None)
-    initial = InitialDistribution.of(model, start, [0] * model.nstates, noise.scale, None)
+    x = state_vector(model, initial_state, "initial_state")
+    start = InitialState.of(model, dict(zip(model.state_labels, x, strict=True)), None)
+    initial = InitialDistribution.of(
+        model, start, dict.fromkeys(model.state_labels, 0), noise.scale, None
+    )
     index, blank = (
         pd.Index(np.asarray(timepts), name="time"),
         np.full((len(times), model.noutputs), np.nan),

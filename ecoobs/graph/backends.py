@@ -104,6 +104,10 @@ class CasadiBackend:
     def plus_diagonal(self, matrix: Any, column: Any) -> Any:
         return matrix + ca.diag(column)
 
+    def divide_rows(self, matrix: Any, column: Any) -> Any:
+        """Divide each row by its entry of a column. Structural zeros stay so."""
+        return ca.diag(1 / column) @ matrix
+
     def either(self, condition: Any, yes: Sequence[Any], no: Sequence[Any]) -> Sequence[Any]:
         """Choose between two lists of matrices."""
         return [ca.if_else(condition, a, b) for a, b in zip(yes, no, strict=True)]
@@ -118,23 +122,28 @@ class CasadiBackend:
         value, jacobian = tangent_kernel(self.graph, which).function(t, x, u, p)
         return value, ca.reshape(jacobian, self.graph.nx, -1).T
 
-    def whiten(self, S: Any, floor: Any) -> tuple[Any, Any, Any]:
-        """Give W with ``W S Wᵀ = diag(kept)``, the variances that it divides by, and `kept`.
+    def decorrelate(self, S: Any, floor: Any) -> tuple[Any, Any, Any]:
+        """Give U with ``U S Uᵀ = diag(kept * variances)``, the `variances`, and `kept`.
 
-        This is the inverse of a Cholesky factor, but for the entries whose variance, given the
-        earlier ones, is not above `floor`, if there is one: their rows are zero.
+        This is the inverse of L in ``S = L D Lᵀ``, but for the entries whose variance, given the
+        earlier ones, is not above `floor`, if there is one: their rows are zero, and variances 1.
         """
-        identity, variances, kept = self.eye(S.shape[0]), [], []
-        W = 0 * identity
+        identity = self.eye(S.shape[0])
+        U, variances, kept = 0 * identity, *(self.ones_like(S[:, :1]) for _ in range(2))
         for j in range(S.shape[0]):
-            shared = W @ S[:, j : j + 1]
-            own = S[j, j] - shared.T @ shared
-            kept.append(self.ones_like(own) if floor is None else own > floor[j, 0])
-            variances.append(self.where(kept[-1], own, 1))
-            # CasADi would turn each product with 1/sqrt into a division, which is slower.
-            factor = kept[-1] * self.sqrt(1 / variances[-1])
-            W[j : j + 1, :] = (identity[j, :] - shared.T @ W) * factor
-        return W, self.vstack(*variances), self.vstack(*kept)
+            shared = U @ S[:, j : j + 1]
+            slopes = shared / variances
+            own = S[j, j] - slopes.T @ shared
+            if floor is not None:
+                kept[j, :] = own > floor[j, 0]
+            variances[j, :] = self.where(kept[j, 0], own, 1)
+            U[j : j + 1, :] = (identity[j, :] - slopes.T @ U) * kept[j, 0]
+        return U, variances, kept
+
+    def whiten(self, S: Any, floor: Any) -> Any:
+        """Give W with ``W S Wᵀ = diag(kept)``, the inverse of a Cholesky factor."""
+        U, variances, _ = self.decorrelate(S, floor)
+        return self.divide_rows(U, self.sqrt(variances))
 
     def scanner(self, step: Step, sizes: Sequence[int]) -> Scanner:
         """Make a recurrence from a function of columns of these sizes."""
@@ -214,12 +223,15 @@ class NumpyBackend(CasadiBackend):
         (entries,) = kernel(np.concatenate([t, x, u, p]))
         return entries[-len(places) :, None], entries.take(places, mode="clip")
 
-    def whiten(self, S: Any, floor: Any) -> tuple[Any, Any, Any]:
+    def decorrelate(self, S: Any, floor: Any) -> tuple[Any, Any, Any]:
         factor, failed = lapack.dpotrf(S, lower=True)
-        variances = factor.diagonal()[:, None] ** 2
+        variances = (sd := factor.diagonal()[:, None]) ** 2
         if failed or (floor is not None and (variances <= floor).any()):
-            return super().whiten(S, floor)
-        return lapack.dtrtri(factor, lower=True)[0], variances, variances > 0
+            return super().decorrelate(S, floor)
+        return sd * lapack.dtrtri(factor, lower=True)[0], variances, variances > 0
+
+    def divide_rows(self, matrix: Any, column: Any) -> Any:
+        return matrix / column
 
     def scanner(self, step: Step, sizes: Sequence[int]) -> Scanner:
         return _Loop(step)

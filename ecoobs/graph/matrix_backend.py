@@ -59,21 +59,23 @@ class MatrixBackend(CasadiBackend):
         ]
         return value, matrices[0] if len(matrices) == 1 else LowRank(*matrices)
 
-    def whiten(self, S: Any, floor: Any) -> tuple[Any, Any, Any]:
+    def decorrelate(self, S: Any, floor: Any) -> tuple[Any, Any, Any]:
         """As in the base class, by blocks.
 
-        With ``B = W₁ S₁₂``, W₂ whitens the Schur complement ``S₂₂ - BᵀB``, and ``W₂₁ = -W₂ Bᵀ W₁``.
+        With ``B = U₁ S₁₂`` and ``C = D₁⁻¹ B``, U₂ decorrelates the Schur complement ``S₂₂ - CᵀB``,
+        and ``U₂₁ = -U₂ Cᵀ U₁``.
         """
         S, n = ca.densify(S), S.shape[0]
         if n <= _BLOCK:
-            return _whitener(n, floor is not None)(S, 0 if floor is None else floor)
+            return _decorrelation(n, floor is not None)(S, 0 if floor is None else floor)
         k = _BLOCK * -(-n // (2 * _BLOCK))
         upper, lower = (None, None) if floor is None else (floor[:k, :], floor[k:, :])
-        W1, variances1, kept1 = self.whiten(S[:k, :k], upper)
-        B = W1 @ S[:k, k:]
-        W2, variances2, kept2 = self.whiten(S[k:, k:] - B.T @ B, lower)
-        W = ca.blockcat(W1, ca.MX.zeros(k, n - k), -W2 @ (B.T @ W1), W2)
-        return W, ca.vertcat(variances1, variances2), ca.vertcat(kept1, kept2)
+        U1, variances1, kept1 = self.decorrelate(S[:k, :k], upper)
+        B = U1 @ S[:k, k:]
+        C = self.divide_rows(B, variances1)
+        U2, variances2, kept2 = self.decorrelate(S[k:, k:] - C.T @ B, lower)
+        U = ca.blockcat(U1, ca.MX.zeros(k, n - k), -U2 @ (C.T @ U1), U2)
+        return U, ca.vertcat(variances1, variances2), ca.vertcat(kept1, kept2)
 
     def scanner(self, step: Step, sizes: Sequence[int]) -> Kernel:
         """Make a recurrence from a function of columns of these sizes."""
@@ -113,7 +115,7 @@ def _linearization(
 
 
 @functools.cache
-def _whitener(n: int, floored: bool) -> ca.Function:
+def _decorrelation(n: int, floored: bool) -> ca.Function:
     S, floor = ca.SX.sym("S", n, n), ca.SX.sym("floor", n)
-    results = CasadiBackend(None).whiten(S, floor if floored else None)  # type: ignore[arg-type]
-    return ca.Function("whiten", [S, floor], [ca.densify(each) for each in results], _CALLED)
+    results = CasadiBackend(None).decorrelate(S, floor if floored else None)  # type: ignore[arg-type]
+    return ca.Function("decorrelate", [S, floor], [ca.densify(each) for each in results], _CALLED)

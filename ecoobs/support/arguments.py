@@ -33,7 +33,7 @@ def array(value: Any, what: str, gaps: bool = False) -> np.ndarray:
 
 def number(value: Any, what: str, low: float = -math.inf, high: float = math.inf) -> float:
     """Convert to one finite number from `low` to `high`."""
-    if type(value) in (float, int) and abs(value) < 1e300 and low <= value <= high:
+    if type(value) in (float, int, np.float64) and abs(value) < 1e300 and low <= value <= high:
         return float(value)
     result = array(value, what)
     if result.ndim:

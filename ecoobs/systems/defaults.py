@@ -95,15 +95,18 @@ def per_step(defaults: Mapping[str, Any], step: float) -> Mapping[str, Any]:
 
 
 def _by_state(model: Any, value: Any, what: str) -> dict[str, Any]:
-    labels, populations = model.state_labels, model.populations
     if value is None:
         return {}
+    labels = model.state_labels
     if arguments.is_named(value := arguments.of_point(value)):
         return arguments.by_label(given_past(model, value, model.params), labels, what)
     values = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    if len(values) == len(labels):
+        return dict(zip(labels, values, strict=True))
+    populations = model.populations
     present = model._layout.select(labels, Role.POPULATION, Role.OTHER, Role.EXOSYSTEM)
     own = model._layout.select(labels, Role.POPULATION, Role.OTHER)
-    for names in (labels, populations, present, own):
+    for names in (populations, present, own):
         if len(values) == len(names):
             return dict(zip(names, values, strict=True))
     raise ArgumentError(

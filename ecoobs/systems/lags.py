@@ -109,6 +109,8 @@ def given_past(model: Any, values: Mapping[str, Any], params: Params) -> dict[st
 
 def with_past(system: Any, value: Any, what: str, params: Params) -> Any:
     """Fill in the lags that a state vector, or a mapping, leaves out: the past is as the start."""
+    if isinstance(value, np.ndarray | list | tuple) and len(value) == system.nstates:
+        return value
     plant = getattr(system, "plant", system)  # an observer's first states are its plant's
     layout, names = layout_of(plant), system.state_labels
     if not layout.pasts:

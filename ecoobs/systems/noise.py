@@ -81,6 +81,12 @@ def entries(noise: Any, model: Any) -> list[Entry]:
     return [by_state.get(name, 0.0) for name in model.state_labels] + measurement
 
 
+def counting_errors(noise: Noise, model: Any) -> list[Entry]:
+    """Give the level for each output of a `Model`; zeros if they are left out."""
+    check_names(noise, model)
+    return _spread(noise.measurement or 0.0, model.output_labels, "measurement")
+
+
 def correlations(noise: Noise, model: Any) -> tuple[np.ndarray, np.ndarray]:
     """Give the correlation matrices of the noise on a `Model`'s states, and on its outputs."""
     of_states, of_outputs = np.eye(model.nstates), np.eye(model.noutputs)

@@ -16,8 +16,7 @@ _ROUNDING = 1e-6  # of a state's largest size
 
 def ripples(system: Any, x: np.ndarray) -> str:
     """Describe a lag that is below zero in some rows of states, though its source never is."""
-    pasts = [past for past in layout_of(system).pasts if not past.is_copy]
-    if pasts and _is_pulsed(system):
+    if _is_pulsed(system) and (pasts := [p for p in layout_of(system).pasts if not p.is_copy]):
         lowest = x.min(axis=0)
         for state, source, _ in pasts:
             if lowest[state] < 0 <= lowest[source]:

@@ -98,7 +98,7 @@ def check_scheme(
         return False
     # Checking can take longer than the run, so a run that is repeated is not checked again.
     lowered = lowered or lower(system, params)
-    ends = (lowered.values, *(each[[0, len(each) // 2, -1]] for each in run))
+    ends = (lowered.values, *(each[i] for each in run for i in (0, len(each) // 2, -1)))
     verdict = _verdicts(
         lowered.graph, b"".join(each.tobytes() for each in ends), len(run.x), is_free
     )

@@ -32,7 +32,9 @@ def test_whitening_by_blocks_inverts_the_cholesky_factor(use, dependent):
     root[~kept] = root[2] - root[9]
     S, symbol = root @ root.T, ca.MX.sym("S", N, N)
     floor = None if dependent is None else 1e-10 * ca.diag(symbol)
-    W, variances, found = evaluate(symbol, backend(RING).whiten(symbol, floor), S)
+    xp = backend(RING)
+    results = [xp.whiten(symbol, floor), *xp.decorrelate(symbol, floor)[1:]]
+    W, variances, found = evaluate(symbol, results, S)
     factor, expected = np.linalg.cholesky(S[np.ix_(kept, kept)]), np.zeros((N, N))
     expected[np.ix_(kept, kept)] = np.linalg.inv(factor)
     assert_allclose(W, expected, atol=1e-12)

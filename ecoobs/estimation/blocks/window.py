@@ -236,7 +236,7 @@ class Solver:
         """Give G for each stage."""
         P = self.window.covariance
         noise = noise_root(self.structure.process_factor, self.window.q, self.xp)
-        W, _, _ = self.xp.whiten(P, ROUNDING * ca.fabs(ca.diag(P)))
+        W = self.xp.whiten(P, ROUNDING * ca.fabs(ca.diag(P)))
         return [ca.tril(P @ W.T), *(noise * each for each in self.window.filled.elements()[:-1])]
 
     def _variances(self) -> ca.SX:

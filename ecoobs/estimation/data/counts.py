@@ -34,6 +34,7 @@ class Counts:
     u: np.ndarray
     missing_last_inputs: tuple[str, ...] = ()  # inputs that the last row does not give
     covariates: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # for the noise
+    _steps: dict[Map, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, model: Model, data: Any, noise_reads: Iterable[str] = ()) -> "Counts":
@@ -47,8 +48,15 @@ class Counts:
         if np.isnan(y).all():
             raise ArgumentError(f"The data hold no count of {listing(model.output_labels)}.")
         covariates = {k: v[order].copy() for k, v in _covariates(table, model, noise_reads).items()}
-        missing = _checked_inputs(model, times[order], u)
-        return cls(table.index[order], times[order], y, u, missing, covariates)
+        counts = cls(table.index[order], times[order], y, u, (), covariates)
+        missing = _checked_inputs(model, counts)
+        return dataclasses.replace(counts, missing_last_inputs=missing) if missing else counts
+
+    def steps(self, time: Map, what: str = "The times") -> np.ndarray:
+        """Count a map's steps from the first row to each; refuse a time between two steps."""
+        if time not in self._steps:
+            self._steps[time] = time.steps(self.times, what)
+        return self._steps[time]
 
     def ahead(self, model: Model, timepts: Any, inputs: Any) -> "Counts":
         """Give rows with no counts that lead from the last of these, and end with `timepts`."""
@@ -144,11 +152,12 @@ def _header(*names: str) -> pd.Index:
     return pd.Index(names, dtype=str)
 
 
-def _checked_inputs(model: Model, times: np.ndarray, u: np.ndarray) -> tuple[str, ...]:
+def _checked_inputs(model: Model, counts: Counts) -> tuple[str, ...]:
     """Refuse a missing input, but for one that has no effect: zero it, and give its name."""
     time, n, unused = timebase(model.dt), model.nstates, np.zeros(model.ninputs, dtype=bool)
+    times, u = counts.times, counts.u
     if isinstance(time, Map):
-        steps = time.steps(times, "The times of the data")
+        steps = counts.steps(time, "The times of the data")
         if model.ninputs and (skipped := np.diff(steps) > 1).any():
             warn(
                 f"The data skip steps after time {times[skipped.argmax()]:g}, so "

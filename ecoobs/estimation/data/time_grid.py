@@ -70,10 +70,11 @@ class Intervals(NamedTuple):
     @classmethod
     def of_map(cls, counts: Counts, time: Map, reads_time: bool) -> "Intervals":
         """Count the steps of a map."""
-        steps = time.steps(counts.times, "The times")
-        times = time.snapped(counts.times, steps) if reads_time else counts.times
-        steps[1:] = np.diff(steps)
-        if steps.sum() - len(steps) > _MOST_SKIPPED:
+        since_first = counts.steps(time)
+        times = time.snapped(counts.times, since_first) if reads_time else counts.times
+        steps = np.zeros_like(since_first)
+        np.subtract(since_first[1:], since_first[:-1], out=steps[1:])
+        if since_first[-1] - len(steps) > _MOST_SKIPPED:
             i = steps.argmax()
             raise ArgumentError(
                 f"The time {counts.times[i]:.10g} is {steps[i]:,} steps after "
@@ -116,7 +117,7 @@ class Intervals(NamedTuple):
 
     def grid(self, y: np.ndarray, level: int) -> TimeGrid:
         """Lay out the steps. The first count, and a repeated time, get a step of no length."""
-        times, u, steps = self.times, self.u, self.steps * (1 if self.discrete else 2**level)
+        times, u, steps = self.times, self.u, self.steps if self.discrete else self.steps * 2**level
         if self.discrete and steps.max() <= 1 and self.pulses is None:
             return self._one_step_each(y)
         lengths = np.maximum(steps, 1)
@@ -146,11 +147,14 @@ class Intervals(NamedTuple):
 
     def _one_step_each(self, y: np.ndarray) -> TimeGrid:
         """Lay out a map that skips no step, which needs no indexing."""
-        times, u, seen = self.times, self.u, ~np.isnan(y.T)
+        times, u, missing = self.times, self.u, np.isnan(y.T)
         columns = np.empty((Row.width(u.shape[1], y.shape[1]), len(times)))
-        row, since = Row.of(columns, u.shape[1], y.shape[1]), np.append(times[0], times[:-1])
-        row.t[:], row.h[:], row.end[:] = since, (times - since) * self.steps, times
-        row.before[:], row.after[:], row.pulse[:] = 0, self.steps, 0
+        row = Row.of(columns, u.shape[1], y.shape[1])
+        row.t[0, 0], row.t[0, 1:], row.end[0] = times[0], times[:-1], times
+        row.before[0], row.after[0], row.pulse[0] = 0, self.steps, 0
+        row.h[0] = (times - row.t) * row.after
         row.u[:, :1], row.u[:, 1:], row.next_u[:] = u[:1].T, u[:-1].T, u.T
-        row.y[:], row.seen[:] = np.where(seen, y.T, 0), seen
+        row.y[:], row.seen[:] = y.T, 1
+        if missing.any():
+            row.y[missing] = row.seen[missing] = 0
         return TimeGrid(np.ascontiguousarray(columns.T), self.data_rows)

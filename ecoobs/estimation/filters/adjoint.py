@@ -27,15 +27,15 @@ def backward_step(
     row = Row.of(column, xp.graph.nu, xp.graph.ny)
     predicted, F = kalman.predict_with_jacobian(kalman.unpack(before), row, p, q)
     done = kalman.correct(predicted, row, p, r)
-    (mean, P, _), (H, W, K) = done.state, done.matrices
+    (mean, P, _), (H, K, U, V) = done.state, done.matrices
     reported = kalman.reported(Gaussian(mean + P @ lam, P - P @ (Lam @ P)))
     variance = reported[n : 2 * n, :]
     variance = xp.where(_SHRINKS * variance >= xp.diagonal(P), variance, -1)
     others = [reported[2 * n :, :]] if reported.shape[0] > 2 * n else []
 
-    WH, rest = W @ H, Lam - H.T @ (K.T @ Lam)
-    lam = lam + WH.T @ (W @ done.innovation) - H.T @ (K.T @ lam)
-    Lam = rest - (rest @ K) @ H + WH.T @ WH
+    UH, rest = U @ H, Lam - H.T @ (K.T @ Lam)
+    lam = lam + UH.T @ (V @ done.innovation) - H.T @ (K.T @ lam)
+    Lam = rest - (rest @ K) @ H + UH.T @ (V @ H)
     lam, Lam = xp.either(row.moves, (F.T @ lam, F.T @ Lam @ F), (lam, Lam))
     earlier = kalman.pack(Gaussian(lam, xp.symmetric(Lam)))
     return [earlier, xp.vstack(reported[:n, :], variance, *others)]

@@ -20,7 +20,7 @@ from ecoobs.estimation.filters.steps import check_steps
 from ecoobs.estimation.result import BAND, Estimate
 from ecoobs.estimation.signals import changed_parameters
 from ecoobs.estimation.statespace.families import Gaussian
-from ecoobs.estimation.statespace.model import StateSpaceModel
+from ecoobs.estimation.statespace.model import StateSpaceModel, Structure
 from ecoobs.estimation.statespace.special import LOG_ROOT_TWO_PI
 from ecoobs.graph.backends import tangent_kernel
 from ecoobs.graph.callback import raised
@@ -47,7 +47,7 @@ def run_filter(
         if not np.isfinite(median := band(0)).all():
             row = int(np.isfinite(median).all(axis=1).argmin())
             raise Divergence(row, found.mean[row - 1])
-    if count := found.contradictions.sum():
+    if count := np.count_nonzero(found.contradictions):
         warn(f"{contradiction(counts, found)} Such counts ({count}) are not used.")
     notes = check_jumps(ssm, counts, map(band, range(len(BAND))))
     notes += diagnostics.small_numbers(model, ssm.structure, counts)
@@ -57,6 +57,7 @@ def run_filter(
         changes = np.array(_parameters(model, counts, found, median))
     evidence = found.innovations, found.innovation_variance, found.loglik
     shared = tables(model, ssm, counts, band, changes, *evidence)
+    shared["states"] = functools.partial(counts.frame, median, model.state_labels)
     for note in diagnostics.lost_track(counts, found.innovations, found.innovation_variance):
         warn(note)
         notes.append(note)
@@ -88,14 +89,8 @@ def tables(
 
     For the chance ``BAND[i]``, ``band(i)`` gives the states and ``changes[i]`` the parameters.
     """
-    structure = ssm.structure
-    count_loglik = loglik + structure.log_jacobian(counts.y)
-    if any(roots := [family == Gaussian("sqrt") for family in structure.families]):
-        # On the square-root scale a zero stands for all that is below it, so it has a chance.
-        zeros = (counts.y == 0) & roots
-        sd = np.sqrt(variances[zeros])
-        z = innovations[zeros] / sd
-        count_loglik += float((special.log_ndtr(z) + z**2 / 2 + np.log(sd) + LOG_ROOT_TWO_PI).sum())
+    evidence = ssm.structure, counts.y, innovations, variances, loglik
+    count_loglik = functools.partial(_count_loglik, *evidence)
     found: dict[str, Any] = dict(
         model=model, loglik=loglik, count_loglik=count_loglik, _counts=counts
     )
@@ -107,6 +102,22 @@ def tables(
     found["innovations"] = functools.partial(_where_counted, model, counts, innovations, 1)
     found["innovation_sd"] = functools.partial(_where_counted, model, counts, variances, 0.5)
     return found
+
+
+def _count_loglik(
+    structure: Structure,
+    y: np.ndarray,
+    innovations: np.ndarray,
+    variances: np.ndarray,
+    loglik: float,
+) -> float:
+    """Turn the log-likelihood on the scales into the log-density of the counts themselves."""
+    # On the square-root scale a zero stands for all that is below it, so it has a chance.
+    zeros = (y == 0) & [family == Gaussian("sqrt") for family in structure.families]
+    sd = np.sqrt(variances[zeros])
+    z = innovations[zeros] / sd
+    of_zeros = special.log_ndtr(z) + z**2 / 2 + np.log(sd) + LOG_ROOT_TWO_PI
+    return loglik + structure.log_jacobian(y) + float(of_zeros.sum())
 
 
 def _quantile(states: Scaling, found: FilterOutput, i: int) -> np.ndarray:

@@ -46,7 +46,7 @@ class Correction(NamedTuple):
     variance: Any  # of the innovation
     loglik: Any
     contradictions: Any  # how many counts contradict what is known exactly
-    matrices: tuple[Any, ...] = ()  # in covariance form: H, the whitener W of S, and K
+    matrices: tuple[Any, ...] = ()  # in covariance form: H, K, and U and V with S⁻¹ = Uᵀ V
 
 
 def backend(graph: Graph, factored: bool = False, symbolic: bool = False) -> CasadiBackend:
@@ -138,32 +138,34 @@ class KalmanFilter:
         innovation, r, offset = self.observation.sites(expected, xp.diagonal(HPH + R), row, r)
         R = self._plus_noise(R, r * row.seen, self.structure.measurement_factor)
         S = HPH + R
-        W, variances, kept, contradictions = self.whiten(S, innovation, row, r)
-        K = (W @ HP).T @ W
+        U, variances, kept, contradictions = self.decorrelate(S, innovation, row, r)
+        V = xp.divide_rows(U, variances)
+        K = (U @ HP).T @ V
         rest = P - K @ HP
         # Joseph's form, multiplied out so that it takes n² operations, not n³.
         after = Gaussian(mean + K @ innovation, xp.symmetric(rest - (rest @ H.T - K @ R) @ K.T))
-        loglik = self.log_density(W @ innovation, variances, kept * row.seen) + offset
-        return Correction(after, innovation, xp.diagonal(S), loglik, contradictions, (H, W, K))
+        squares = (U @ innovation) * (V @ innovation)
+        loglik = self.log_density(squares, variances, kept * row.seen) + offset
+        return Correction(after, innovation, xp.diagonal(S), loglik, contradictions, (H, K, U, V))
 
-    def whiten(self, S: Any, innovation: Any, row: Row, r: Any) -> tuple[Any, Any, Any, Any]:
-        """Give the backend's `whiten` of S, and the number of contradictions.
+    def decorrelate(self, S: Any, innovation: Any, row: Row, r: Any) -> tuple[Any, Any, Any, Any]:
+        """Give the backend's `decorrelate` of S, and the number of contradictions.
 
         An exact count of what is already known exactly is not kept. It must agree with it.
         """
         xp = self.xp
         if not self.structure.exact:
-            return *xp.whiten(S, None), 0 * row.h
+            return *xp.decorrelate(S, None), 0 * row.h
         size = self.structure.outputs.size(xp.abs(row.y) + xp.abs(row.y - innovation), xp)
         is_exact = r == 0 if self.structure.measurement_factor is None else 1
         floor = is_exact * row.seen * ROUNDING * (xp.diagonal(S) + size**2)
-        W, variances, kept = xp.whiten(S, floor)
-        unexplained = innovation - S @ (W.T @ (W @ innovation))
-        return W, variances, kept, (1.0 - kept).T @ (xp.abs(unexplained) > 1e-4 * size)
+        U, variances, kept = xp.decorrelate(S, floor)
+        unexplained = innovation - S @ (U.T @ (U @ innovation / variances))
+        return U, variances, kept, (1.0 - kept).T @ (xp.abs(unexplained) > 1e-4 * size)
 
-    def log_density(self, white: Any, variances: Any, used: Any) -> Any:
-        """Give ``log N(e; 0, S)`` from the whitened innovation and its conditional variances."""
-        deviance = white**2 + self.xp.log(variances) + used * math.log(2 * math.pi)
+    def log_density(self, squares: Any, variances: Any, used: Any) -> Any:
+        """Give ``log N(e; 0, S)`` from the whitened innovation's squares and its variances."""
+        deviance = squares + self.xp.log(variances) + used * math.log(2 * math.pi)
         return -0.5 * self.xp.sum_rows(deviance.T)
 
     def reported(self, state: Gaussian) -> Any:

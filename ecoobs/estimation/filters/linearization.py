@@ -50,7 +50,7 @@ def statistical_linearization(function: StateFunction, state: Gaussian, row: Row
     """Give the unscented transform, with β = 2 and κ = 3 - n, as a regression."""
     xp, mean, n, L = function.xp, state.mean, state.mean.shape[0], state.spread
     if not state.factored:
-        W, _, _ = xp.whiten(state.spread, ROUNDING * xp.abs(xp.diagonal(state.spread)))
+        W = xp.whiten(state.spread, ROUNDING * xp.abs(xp.diagonal(state.spread)))
         L = state.spread @ W.T
     images = function.mean(xp.hstack(mean, mean + _SPREAD * L, mean - _SPREAD * L), row, p)
     centre, up, down = images[:, :1], images[:, 1 : n + 1], images[:, n + 1 :]

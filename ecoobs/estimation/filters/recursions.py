@@ -113,7 +113,7 @@ def run_pass(
             stored = []
         moments = np.hsplit(_joined(pieces)[0], [n, 2 * n])
 
-    mean, variance, others = moments
+    (mean, variance, others), contradictions = moments, rest[:, 1] > 0
     return FilterOutput(
         mean=mean,
         variance=variance,
@@ -122,8 +122,8 @@ def run_pass(
         output_variance=others[:, k * k + ny :],
         innovations=innovations,
         innovation_variance=variances,
-        loglik=-np.inf if rest[:, 1].any() else float(rest[:, 0].sum()),
-        contradictions=rest[:, 1] > 0,
+        loglik=-np.inf if contradictions.any() else float(rest[:, 0].sum()),
+        contradictions=contradictions,
         last=_moments(packed, graph, factored),
     )
 
@@ -186,7 +186,7 @@ def _packed(moments: np.ndarray, graph: Graph, factored: bool) -> np.ndarray:
         return moments
     n = graph.nx
     P = moments[n:].reshape(n, n)
-    W, _, _ = NumpyBackend(graph).whiten(P, ROUNDING * P.diagonal()[:, None])
+    W = NumpyBackend(graph).whiten(P, ROUNDING * P.diagonal()[:, None])
     return np.append(moments[:n], np.tril(P @ W.T).ravel(backend(graph, True).order))
 
 

@@ -88,7 +88,7 @@ class SquareRootFilter(KalmanFilter):
         variance = xp.sum_rows(top**2) + (1 - row.seen)
         if self.structure.exact:
             S = xp.plus_diagonal(top @ top.T, 1 - row.seen)
-            _, _, kept, contradictions = self.whiten(S, innovation, row, r)
+            _, _, kept, contradictions = self.decorrelate(S, innovation, row, r)
             used = used * kept
         # A count that is not used gets a noise of 1 and nothing else, so it has no effect.
         if self.structure.measurement_factor is not None:  # then that noise needs its own column
@@ -98,7 +98,7 @@ class SquareRootFilter(KalmanFilter):
         post, k = xp.lq(xp.vstack(top, below)), ny + n
         white = xp.solve_lower(post[:ny, :ny], used * innovation)
         state = Gaussian(mean + post[ny:k, :ny] @ white, post[ny:k, ny:k], True)
-        loglik = self.log_density(white, xp.diagonal(post[:ny, :ny]) ** 2, used) + offset
+        loglik = self.log_density(white**2, xp.diagonal(post[:ny, :ny]) ** 2, used) + offset
         N = xp.lq(xp.hstack(post[k:, k:], *remainders)) if remainders else post[k:, k:]
         return (
             Correction(state, innovation, variance, loglik, contradictions),

@@ -1,7 +1,5 @@
 """Telling where a discretised model is far from its flow, along a filter's estimate."""
 
-import functools
-
 import numpy as np
 
 from ecoobs.estimation.data.counts import Counts
@@ -14,9 +12,10 @@ def check_steps(model: Model, counts: Counts, x: np.ndarray) -> None:
     run = Run(counts.times, x, counts.u)
     if not has_scheme(model) or len(x) < 2 or check_scheme(model, {}, run, is_free=False):
         return
-    is_end = ~functools.reduce(np.logical_and, np.isnan(counts.y).T)
-    if is_end.all() and counts.times[-1] - counts.times[0] < (len(x) - 0.5) * model.dt:
+    missing = np.isnan(counts.y)
+    if not missing.any() and counts.times[-1] - counts.times[0] < (len(x) - 0.5) * model.dt:
         return  # every step ends at a count
+    is_end = ~missing.all(axis=1)
     is_end[[0, -1]] = True
     ends = np.flatnonzero(is_end)
     longest = np.diff(counts.times[ends]).argmax()

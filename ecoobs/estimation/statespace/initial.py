@@ -1,6 +1,7 @@
 """The distribution of the state at the first row, before its count is used."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,7 +18,6 @@ from ecoobs.graph.frontend import equations
 from ecoobs.graph.frontend.lowering import lower
 from ecoobs.graph.graph import Graph, derived
 from ecoobs.support import arguments
-from ecoobs.systems.defaults import initial_spreads, initial_values
 from ecoobs.systems.layout import Role
 from ecoobs.systems.model import Model
 from ecoobs.systems.scales import SCALES, Scaling
@@ -38,10 +38,14 @@ class InitialState:
 
     @classmethod
     def of(
-        cls, model: Model, initial: Any, counts: Counts | None, fallback: np.ndarray | None = None
+        cls,
+        model: Model,
+        initial: Mapping[str, Any],
+        counts: Counts | None,
+        fallback: np.ndarray | None = None,
     ) -> "InitialState":
-        """Read ``initial=``. The `fallback` serves if there is no equilibrium."""
-        labels, given = model.state_labels, model._resting | initial_values(model, initial)
+        """Complete the `initial_values`. The `fallback` serves if there is no equilibrium."""
+        labels, given = model.state_labels, {**model._resting, **initial}
         lags, equilibrium = model._layout.select(labels, Role.LAG), None
         left = [name for name in labels if name not in given and name not in lags]
         if left and model._has_pulses and fallback is None:
@@ -113,9 +117,14 @@ class InitialDistribution:
 
     @classmethod
     def of(
-        cls, model: Model, state: InitialState, initial_sd: Any, scale: str, counts: Counts | None
+        cls,
+        model: Model,
+        state: InitialState,
+        spreads: Mapping[str, float],
+        scale: str,
+        counts: Counts | None,
     ) -> "InitialDistribution":
-        """Read ``initial_sd=``, and fill in defaults that do not depend on units."""
+        """Complete the `initial_spreads`, with defaults that do not depend on units."""
         labels, scaling = model.state_labels, model._layout.scaling(scale)
         state.check_scale(model, scaling)
         sd, units = np.ones(len(labels)), list[Unit | str]([Unit.OWN_SIZE] * len(labels))
@@ -140,13 +149,13 @@ class InitialDistribution:
 
         # Or a population that starts far off would pull a fitted equilibrium towards itself.
         firsts = np.full(len(labels), np.nan)
-        for name, value in _first_counts(model, counts and counts.at_first_time()).items():
-            if name in model.populations:
-                firsts[labels.index(name)] = SCALES[scale].to(value)
-        spreads = initial_spreads(model, initial_sd)
+        if counts is not None and (unset := {*model.populations} - spreads.keys()):
+            for name, value in _first_counts(model, counts.at_first_time()).items():
+                if name in unset:
+                    firsts[labels.index(name)] = SCALES[scale].to(value)
         for name, value in spreads.items():
             i = labels.index(name)
-            sd[i], units[i], firsts[i] = value, Unit.ONE, np.nan
+            sd[i], units[i] = value, Unit.ONE
         for i, k, _ in (past for past in model._layout.pasts if labels[past.state] not in spreads):
             if state.sources[i] is Source.PRESENT:
                 units[i] = Unit.PRESENT

@@ -29,6 +29,7 @@ class Unit(enum.Enum):
     PRESENT = enum.auto()  # a lag has no error but that of the state whose past it holds
 
 
+@functools.lru_cache(maxsize=64)
 def related(units: tuple[Unit | str, ...], presents: tuple[int, ...]) -> tuple[np.ndarray, ...]:
     """Give the pairs of states that have one error between them."""
     owners = np.where([unit is Unit.PRESENT for unit in units], presents, range(len(units)))

@@ -35,7 +35,7 @@ from ecoobs.systems.counting import LogNormal, NegativeBinomial, Normal, Poisson
 from ecoobs.systems.covariance import lower_factor
 from ecoobs.systems.layout import Layout
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise, correlations, entries
+from ecoobs.systems.noise import Noise, correlations, counting_errors
 from ecoobs.systems.scales import Scaling
 from ecoobs.systems.timebase import Map, TimeBase, timebase
 
@@ -138,8 +138,9 @@ class StateSpaceModel:
         if counts is not None and not np.isnan(counts.y).all():
             kinds = tuple(kind.simplest(y) for kind, y in zip(kinds, counts.y.T, strict=True))
         variances = (levels.numbers * levels.of_texts(levels.values[None])[0]) ** 2
-        q, r = np.split(variances if levels.columns else variances[0], [model.nstates], axis=-1)
-        if fixed := lags.fixed_delays(model._definition.chains) & {*free}:
+        variances = variances if levels.columns else variances[0]
+        q, r = variances[..., : model.nstates], variances[..., model.nstates :]
+        if free and (fixed := lags.fixed_delays(model._definition.chains) & {*free}):
             raise lags.fixed_delay(min(fixed))
         layout, states = model._layout, model._layout.scaling(noise.scale)
         if counts is None:
@@ -161,7 +162,7 @@ class StateSpaceModel:
             pulses=pulses,
             process_factor=of_states,
             measurement_factor=of_outputs,
-            exact=not np.diagonal(of_outputs or [[1]]).all()
+            exact=not all(row[i] for i, row in enumerate(of_outputs or ()))
             or any(
                 not isinstance(k, Discrete) and not v.all() for k, v in zip(kinds, r.T, strict=True)
             ),
@@ -243,7 +244,7 @@ def data_rows(grid: TimeGrid) -> tuple[np.ndarray, np.ndarray]:
 def families(model: Model, noise: Noise) -> tuple[Gaussian, ...]:
     """Give the family of each output."""
     found = list[Gaussian]()
-    errors = entries(Noise(0, noise.measurement or 0), model)[model.nstates :]
+    errors = counting_errors(noise, model)
     for j, error in enumerate(errors):
         if isinstance(error, Poisson | NegativeBinomial):
             # The filters linearise on this scale, so take the states' own where that is exact.

@@ -73,8 +73,8 @@ class Observation(StateFunction):
         """Give the log-density of a row's counts."""
         if self._factor is not None:
             root = noise_root(self._factor, r * row.seen, self.xp)
-            W, variances, _ = self.xp.whiten(root @ root.T + ca.diag(1 - row.seen), None)
-            deviance = ca.sumsqr(W @ (row.y - eta)) + ca.sum1(ca.log(variances))
+            U, variances, _ = self.xp.decorrelate(root @ root.T + ca.diag(1 - row.seen), None)
+            deviance = ca.sum1((U @ (row.y - eta)) ** 2 / variances + ca.log(variances))
             return -deviance / 2 - LOG_ROOT_TWO_PI * ca.sum1(row.seen)
         return sum(
             ca.if_else(row.seen[j], family.log_density(eta[j], row.y[j], r[j]), 0)
