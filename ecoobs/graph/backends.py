@@ -148,7 +148,9 @@ class CasadiBackend:
     def scanner(self, step: Step, sizes: Sequence[int]) -> Scanner:
         """Make a recurrence from a function of columns of these sizes."""
         symbols = [self.symbol(size) for size in sizes]
-        return Kernel.of(symbols, ca.cse([ca.SX(each) for each in step(*symbols)]))
+        results = [ca.SX(each) for each in step(*symbols)]
+        # Merging equal expressions takes longer than building them. It pays only for calls.
+        return Kernel.of(symbols, ca.cse(results) if self.graph.opaque else results)
 
 
 class NumpyBackend(CasadiBackend):

@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 
 from ecoobs.graph.callback import jacobians, raised
 
-# CasADi's memory grows with the length of a loop, so long loops run in pieces.
-_CHUNK_ROWS = 1000
-_CHUNK_NUMBERS = 1_000_000
-_UNROLL, _UNROLLED_SIZE = 20, 4000
+# CasADi's memory, and its time to build a recurrence, grow with the length of a loop. So long
+# loops run in pieces.
+_CHUNK_ROWS, _CHUNK_CALLS, _CHUNK_NUMBERS = 1000, 64, 100_000
+_UNROLL, _UNROLLED_SIZE = 20, 2000
+# After so many rows in all, building a loop pays, and then unrolling it.
+_WORTH_A_LOOP, _WORTH_UNROLLING = 30, 4000
 
 
 class Interpreter:
@@ -25,7 +27,8 @@ class Interpreter:
         self.outputs = [function.nnz_out(i) for i in range(function.n_out())]
         self._local = threading.local()
         self._loop = functools.lru_cache(maxsize=16)(functools.partial(_loop, function))
-        self._unroll = 1
+        self._unrolled = functools.cache(functools.partial(_unrolled, function))
+        self._rows, self._unroll = 0, 1
         if function.is_a("SXFunction"):
             self._unroll = max(1, min(_UNROLL, _UNROLLED_SIZE // (1 + function.n_instructions())))
         numbers = sum([1, *self.inputs, *self.outputs])
@@ -65,17 +68,22 @@ class Interpreter:
         A recurrence updates its first argument in place, and `results` are its other results.
         """
         varying, start = tuple(each.ndim == 2 for each in arguments), 0
+        self._rows += count
+        unroll = self._unroll if self._rows > _WORTH_UNROLLING else 1
+        chunk = min(self._chunk, _CHUNK_CALLS * unroll) if recurrent else self._chunk
         while start < count:
-            length = min(self._chunk, count - start)
-            if length > self._unroll:
-                length -= length % self._unroll
+            length = min(chunk, count - start) if self._rows > _WORTH_A_LOOP else 1
+            per_call = unroll if length >= unroll else 1
+            length -= length % per_call
             rows = slice(start, start + length)
             inputs = [each[rows] if each.ndim == 2 else each for each in arguments]
             outputs = [each[rows] for each in results]
             if recurrent:
                 inputs[0] = inputs[0].copy()
                 outputs.insert(0, arguments[0])
-            self._loop(length, min(length, self._unroll), varying, recurrent).into(outputs, inputs)
+            body = self._unrolled(per_call, varying, recurrent) if per_call > 1 else self
+            loop = body._loop(length // per_call, varying, recurrent) if length > per_call else body
+            loop.into(outputs, inputs)
             start += length
 
 
@@ -86,18 +94,21 @@ def wrong_shapes(arrays: Sequence[np.ndarray], sizes: Sequence[int]) -> ValueErr
 
 
 def _loop(
-    function: ca.Function, count: int, unroll: int, varying: tuple[bool, ...], recurrent: bool
+    function: ca.Function, count: int, varying: tuple[bool, ...], recurrent: bool
 ) -> Interpreter:
-    if unroll > 1:  # a call costs more than a small function's arithmetic, so make fewer
-        function = _repeated(function, unroll, varying, recurrent).expand()
-    return Interpreter(_repeated(function, count // unroll, varying, recurrent))
+    return Interpreter(_repeated(function, count, varying, recurrent))
+
+
+def _unrolled(
+    function: ca.Function, count: int, varying: tuple[bool, ...], recurrent: bool
+) -> Interpreter:
+    """Make one function of several rows. A call costs more than a small one's arithmetic."""
+    return Interpreter(_repeated(function, count, varying, recurrent).expand())
 
 
 def _repeated(
     function: ca.Function, count: int, varying: tuple[bool, ...], recurrent: bool
 ) -> ca.Function:
-    if count == 1:
-        return function
     symbols = [
         ca.MX.sym("argument", ca.repmat(function.sparsity_in(i), 1, count if varies else 1))
         for i, varies in enumerate(varying)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ecoobs.errors import option, warn
 from ecoobs.estimation.filters.passes import FilterProblem
-from ecoobs.estimation.filters.recursions import Divergence, FilterOutput, run_pass
+from ecoobs.estimation.filters.recursions import Divergence, FilterOutput, smooth
 
 _MOST_ITERATIONS = 300
 _TOLERANCE = 1e-4  # of a step, in standard deviations
@@ -23,12 +23,10 @@ def most_probable_path(problem: FilterProblem) -> FilterOutput:
     ssm, (pilot, filtered) = problem.ssm, _pilot(problem)
     grid = problem.grid(filtered.level + (pilot is not problem))
     lowest = np.array([0 if name == "sqrt" else -np.inf for name in ssm.structure.states.names])
-    path = np.maximum(
-        run_pass(pilot.ssm, problem.method, grid, True, True, every_step=True).mean, lowest
-    )
+    path = np.maximum(smooth(pilot.ssm, problem.method, grid, every_step=True).mean, lowest)
     damping, previous = 1.0, np.zeros_like(path)
     for _ in range(_MOST_ITERATIONS):
-        found = run_pass(ssm, "ekf", grid, True, True, path, every_step=True)
+        found = smooth(ssm, "ekf", grid, path, every_step=True)
         sd, size = np.sqrt(found.variance), ssm.structure.states.size(path.T).max(axis=1)
         step = np.maximum(found.mean, lowest) - path
         standardized = step / (sd + 1e-6 * size + 1e-300)

@@ -46,14 +46,14 @@ class Correction(NamedTuple):
     variance: Any  # of the innovation
     loglik: Any
     contradictions: Any  # how many counts contradict what is known exactly
-    matrices: tuple[Any, ...] = ()  # in covariance form: H, K, and U and V with S⁻¹ = Uᵀ V
+    matrices: tuple[Any, ...] = ()  # in covariance form: K, and U and V with S⁻¹ = Uᵀ V
 
 
 def backend(graph: Graph, factored: bool = False, symbolic: bool = False) -> CasadiBackend:
     """Give the fastest backend for a filter in covariance or `factored` form."""
     if graph.nx <= _SCALAR_STATES:
         return CasadiBackend(graph)
-    compiles = not factored and not graph.opaque and engine.enabled() and engine.available()
+    compiles = not factored and not graph.opaque and engine.expected()
     return MatrixBackend(graph) if symbolic or compiles else NumpyBackend(graph)
 
 
@@ -146,7 +146,7 @@ class KalmanFilter:
         after = Gaussian(mean + K @ innovation, xp.symmetric(rest - (rest @ H.T - K @ R) @ K.T))
         squares = (U @ innovation) * (V @ innovation)
         loglik = self.log_density(squares, variances, kept * row.seen) + offset
-        return Correction(after, innovation, xp.diagonal(S), loglik, contradictions, (H, K, U, V))
+        return Correction(after, innovation, xp.diagonal(S), loglik, contradictions, (K, U, V))
 
     def decorrelate(self, S: Any, innovation: Any, row: Row, r: Any) -> tuple[Any, Any, Any, Any]:
         """Give the backend's `decorrelate` of S, and the number of contradictions.

@@ -13,7 +13,7 @@ import numpy as np
 
 from ecoobs.estimation.filters.kalman import FilterConfig, KalmanFilter, backend
 from ecoobs.estimation.filters.passes import FilterProblem
-from ecoobs.estimation.filters.recursions import FilterOutput, run_pass
+from ecoobs.estimation.filters.recursions import FilterOutput, smooth
 from ecoobs.estimation.statespace.model import Batch, data_rows
 from ecoobs.estimation.statespace.parametric import ParametricModel
 from ecoobs.estimation.statespace.setup import Setup
@@ -52,7 +52,7 @@ class Likelihood:
 
     def smoothed(self, batch: Batch, run: int) -> FilterOutput:
         """Run the smoother on these steps, for one run of ``models.batch(thetas)``."""
-        return run_pass(self.models.origin.run_of(batch, run), self.method, self.grid, True, True)
+        return smooth(self.models.origin.run_of(batch, run), self.method, self.grid)
 
     def values(self, thetas: np.ndarray, heavy: bool = False) -> np.ndarray:
         """Give the log-likelihood at each row of θ, across vector lanes and cores.

@@ -10,11 +10,10 @@ import numpy as np
 from ecoobs.errors import EcoobsError, option, warn
 from ecoobs.estimation.data.counts import Counts
 from ecoobs.estimation.data.time_grid import MOST_STEPS, Intervals, TimeGrid
-from ecoobs.estimation.filters.recursions import Divergence, FilterOutput, run_pass
+from ecoobs.estimation.filters.recursions import Divergence, FilterOutput, FilterPass
 from ecoobs.estimation.statespace.families import Discrete
 from ecoobs.estimation.statespace.model import StateSpaceModel
 
-_FEW_STATES = 4  # up to which the square-root smoother costs little more
 _RETRIES = 6
 _CANCELLATION = 1e7  # a count that shrinks a variance by more than this costs it too many digits
 
@@ -44,19 +43,16 @@ class FilterProblem:
         At the `deepest` level, a result that has not settled is given without a warning.
         """
         if self.ssm.structure.time.discrete:
-            found = self._filter(0)
+            level, forward = 0, self._filter(0, smooth)
         else:
-            found = self._converged(tolerance, deepest)
-        if not smooth:
-            return found
-        if self.ssm.system.graph.nx > _FEW_STATES and not found.output_mean.size:
-            smoothed = self.run(found.level, factored=False, smooth=True)
-            if smoothed.variance.min() >= 0 and np.isfinite(smoothed.mean).all():
-                return smoothed
-        smoothed = self.run(found.level, factored=True, smooth=True)
-        # The sigma points of the two forms differ, and smoothing must not change the evidence.
-        evidence = ("innovations", "innovation_variance", "loglik", "contradictions", "last")
-        return smoothed._replace(**{name: getattr(found, name) for name in evidence})
+            level, forward = self._converged(smooth, tolerance, deepest)
+        found = forward.smoothed() if smooth else forward.filtered
+        if smooth and not (forward.factored or _keeps_digits(found)):
+            # The sigma points of the two forms differ, and smoothing must not change the evidence.
+            evidence = ("innovations", "innovation_variance", "loglik", "contradictions", "last")
+            kept = {name: getattr(found, name) for name in evidence}
+            found = self.run(level, factored=True, smooth=True)._replace(**kept)
+        return found._replace(level=level)
 
     def first_level(self, deepest: int | None = None) -> int:
         """Give the level at which steps are no longer than the fastest time scale at the start."""
@@ -77,7 +73,9 @@ class FilterProblem:
             )
         return level
 
-    def _converged(self, tolerance: float, deepest: int | None) -> FilterOutput:
+    def _converged(
+        self, smooth: bool, tolerance: float, deepest: int | None
+    ) -> tuple[int, FilterPass]:
         if self.ssm.structure.states.is_linear and self.ssm.system.graph.is_linear:
             tolerance = 1e-8  # here the steps are the only approximation
         elif self.ssm.system.graph.opaque:
@@ -86,12 +84,13 @@ class FilterProblem:
         for level in itertools.count(self.first_level(deepest)):
             final = self.intervals.step_count(level + 1) > MOST_STEPS or level == deepest
             try:
-                fine = self._filter(level)
+                forward = self._filter(level, smooth)
             except Divergence:
                 coarse, failures = None, failures + 1  # long steps alone can cause it
                 if final or failures > _RETRIES:
                     raise
                 continue
+            fine = forward.filtered
             before, change = change, np.inf if coarse is None else self._change(coarse, fine)
             # Sigma points and kinks converge slowly, and have larger errors of their own.
             if change < tolerance or before / 4 < change < 1e-2:
@@ -107,17 +106,19 @@ class FilterProblem:
             if final:
                 break
             coarse = fine
-        return fine
+        return level, forward
 
     def _change(self, coarse: FilterOutput, fine: FilterOutput) -> float:
         size, sd = self.ssm.structure.states.size(fine.mean.T).T, np.sqrt(fine.variance)
         moved = np.maximum(abs(coarse.mean - fine.mean), abs(np.sqrt(coarse.variance) - sd))
         return float((moved / np.maximum(sd, 1e-2 * size.max(axis=0) + 1e-300)).max())
 
-    def _filter(self, level: int) -> FilterOutput:
+    def _filter(self, level: int, for_smoother: bool) -> FilterPass:
         """Run the covariance form, which is the faster, unless it loses its digits."""
+        grid = self.grid(level)
         with contextlib.suppress(Divergence):
-            found = self.run(level, factored=False)
+            forward = FilterPass(self.ssm, self.method, grid, False, for_smoother)
+            found = forward.filtered
             is_discrete = [isinstance(each, Discrete) for each in self.ssm.structure.families]
             noise = np.where(is_discrete, 1e-4, self.ssm.r)
             variances, limit = found.innovation_variance, _CANCELLATION * noise
@@ -126,10 +127,15 @@ class FilterProblem:
                 or not ((variances > limit) & ~np.isnan(self.counts.y)).any()
             )
             if keeps_digits and found.variance.min() >= 0:
-                return found
-        return self.run(level, factored=True)
+                return forward
+        return FilterPass(self.ssm, self.method, grid, True, for_smoother)
 
     def run(self, level: int, factored: bool, smooth: bool = False) -> FilterOutput:
         """Run once, with a flow's steps halved `level` times."""
-        found = run_pass(self.ssm, self.method, self.grid(level), factored, smooth)
-        return found._replace(level=level)
+        forward = FilterPass(self.ssm, self.method, self.grid(level), factored, smooth)
+        return (forward.smoothed() if smooth else forward.filtered)._replace(level=level)
+
+
+def _keeps_digits(smoothed: FilterOutput) -> bool:
+    """Tell whether the covariance form's smoother has lost none: it marks such a variance."""
+    return bool(smoothed.variance.min() >= 0 and np.isfinite(smoothed.mean).all())

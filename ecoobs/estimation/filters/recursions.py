@@ -3,13 +3,14 @@
 import contextlib
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ecoobs.estimation.data.time_grid import TimeGrid
-from ecoobs.estimation.filters.adjoint import backward_step
+from ecoobs.estimation.filters import adjoint
 from ecoobs.estimation.filters.kalman import FilterConfig, KalmanFilter, backend
 from ecoobs.estimation.filters.linearization import ROUNDING
 from ecoobs.estimation.filters.square_root import SquareRootFilter
@@ -58,78 +59,108 @@ class SmoothedBatch(NamedTuple):
     last: np.ndarray
 
 
-def run_pass(
+class FilterPass:
+    """A run of the filter, in covariance or `factored` form, whose result is `filtered`.
+
+    If it is `for_smoother`, it keeps what the way back needs. A `path` has a state for each step,
+    at which to linearise.
+    """
+
+    def __init__(
+        self,
+        ssm: StateSpaceModel,
+        method: str,
+        grid: TimeGrid,
+        factored: bool,
+        for_smoother: bool = False,
+        path: np.ndarray | None = None,
+    ) -> None:
+        self.factored, self._grid = factored, grid
+        self._graph, self._config = ssm.system.graph, FilterConfig(method, ssm.structure)
+        self._arguments = [grid.rows, *ssm.constants(grid)]
+        if path is not None:
+            self._arguments.append(np.hstack([np.vstack([path[:1], path[:-1]]), path]))
+        graph, n = self._graph, self._graph.nx
+        self._exosystems = ssm.structure.layout.roles.count(Role.EXOSYSTEM)
+        stored = 3 * max(n, graph.ny) ** 2 if for_smoother else 0
+        self._length = max(16, _HELD // (stored + 3 * n + 4 * graph.ny + 20))
+        self._forward = _forward(graph, self._config, factored, for_smoother, path is not None)
+        self._checkpoints: dict[int, np.ndarray] = {}
+        self.filtered = self._filter(_packed(ssm.prior, graph, factored))
+
+    def _filter(self, packed: np.ndarray) -> FilterOutput:
+        pieces, checked = [], 2 + self._exosystems**2
+        for first in range(0, len(self._grid.rows), self._length):
+            self._checkpoints[first] = packed
+            packed, *results = self._forward.scan(packed, *self._piece(first))
+            results, self._last_stored = results[:_RESULTS], results[_RESULTS:]
+            if (i := _first_failure(*results[:-1], results[-1][:, :checked])) is not None:
+                before = results[0][i - 1] if i else self._checkpoints[first][: self._graph.nx]
+                raise Divergence(int(self._grid.count_rows.searchsorted(first + i)), before)
+            pieces.append([self._at_counts(first, each) for each in results])
+        mean, variance, innovations, innovation_variance, rest = map(
+            _joined, zip(*pieces, strict=True)
+        )
+        contradictions = rest[:, 1] > 0
+        return FilterOutput(
+            mean,
+            variance,
+            **self._other_moments(rest[:, 2:]),
+            innovations=innovations,
+            innovation_variance=innovation_variance,
+            loglik=-np.inf if contradictions.any() else float(rest[:, 0].sum()),
+            contradictions=contradictions,
+            last=_moments(packed, self._graph, self.factored),
+        )
+
+    def smoothed(self, every_step: bool = False) -> FilterOutput:
+        """Give the smoothed moments at the rows of the data, or at `every_step`."""
+        n, stored, pieces = self._graph.nx, self._last_stored, list[np.ndarray]()
+        backward = (_backward if self.factored else _adjoint)(self._graph, self._config)
+        later = np.append(np.zeros(n), self.factored * np.eye(n))
+        for first, packed in reversed(self._checkpoints.items()):
+            steps, p, q, *_ = piece = self._piece(first)
+            stored = stored or self._forward.scan(packed, *piece)[1 + _RESULTS :]
+            given = (*stored, steps, p) if self.factored else (*stored, steps, p, q)
+            later, reported = backward.scan(later, *(a[::-1] if a.ndim == 2 else a for a in given))
+            pieces.append(reported[::-1] if every_step else self._at_counts(first, reported[::-1]))
+            stored = []
+        mean, variance, others = np.hsplit(_joined(pieces[::-1]), [n, 2 * n])
+        return self.filtered._replace(mean=mean, variance=variance, **self._other_moments(others))
+
+    def _piece(self, first: int) -> list[np.ndarray]:
+        rows = slice(first, first + self._length)
+        return [each[rows] if each.ndim == 2 else each for each in self._arguments]
+
+    def _at_counts(self, first: int, result: np.ndarray) -> np.ndarray:
+        rows, count_rows = self._grid
+        if len(count_rows) == len(rows):
+            return result
+        a, b = count_rows.searchsorted([first, first + self._length])
+        return result[count_rows[a:b] - first]
+
+    def _other_moments(self, columns: np.ndarray) -> dict[str, Any]:
+        k, ny = self._exosystems, self._graph.ny
+        return dict(
+            exosystem_covariance=columns[:, : k * k].reshape(len(columns), k, k),
+            output_mean=columns[:, k * k : k * k + ny],
+            output_variance=columns[:, k * k + ny :],
+        )
+
+
+def smooth(
     ssm: StateSpaceModel,
     method: str,
     grid: TimeGrid,
-    factored: bool,
-    smooth: bool = False,
     path: np.ndarray | None = None,
     every_step: bool = False,
 ) -> FilterOutput:
-    """Filter, and perhaps smooth, in covariance or `factored` form.
-
-    A `path` has a state for each step, at which to linearise. With `every_step` the smoothed
-    moments are given for each step, and not only at the rows of the data.
-    """
-    graph, (rows, count_rows) = ssm.system.graph, grid
-    config, arguments = FilterConfig(method, ssm.structure), [rows, *ssm.constants(grid)]
-    if path is not None:
-        arguments.append(np.hstack([np.vstack([path[:1], path[:-1]]), path]))
-    n, ny, k = graph.nx, graph.ny, int(config.structure.layout.mask(Role.EXOSYSTEM).sum())
-    length = max(16, _HELD // (3 * n * n + 4 * ny + 20))
-
-    def piece(first: int) -> list[np.ndarray]:
-        return [each[first : first + length] if each.ndim == 2 else each for each in arguments]
-
-    def kept(first: int, results: list[np.ndarray], everywhere: bool = False) -> list[np.ndarray]:
-        if everywhere or len(count_rows) == len(rows):
-            return results
-        a, b = np.searchsorted(count_rows, [first, first + length])
-        return [each[count_rows[a:b] - first] for each in results]
-
-    forward = _forward(graph, config, factored, smooth, path is not None)
-    packed, checkpoints, pieces = _packed(ssm.prior, graph, factored), {}, []
-    for first in range(0, len(rows), length):
-        checkpoints[first] = packed
-        packed, *results = forward.scan(packed, *piece(first))
-        results, stored = results[:_RESULTS], results[_RESULTS:]
-        if (i := _first_failure(*results[:-1], results[-1][:, : 2 + k * k])) is not None:
-            before = results[0][i - 1] if i else checkpoints[first][:n]
-            raise Divergence(int(np.searchsorted(count_rows, first + i)), before)
-        pieces.append(kept(first, results[2:] if smooth else results))
-    *moments, innovations, variances, rest = _joined(pieces)
-    moments.append(rest[:, 2:])
-
-    if smooth:
-        later, pieces = np.append(np.zeros(n), factored * np.eye(n)), []
-        for first in reversed(checkpoints):
-            steps, p, q, r, *_ = piece(first)
-            stored = stored or forward.scan(checkpoints[first], *piece(first))[1 + _RESULTS :]
-            given = (*stored, steps, p) if factored else (*stored, steps, p, q, r)
-            backward = _backward(graph, config) if factored else _adjoint(graph, config)
-            later, reported = backward.scan(later, *(a[::-1] if a.ndim == 2 else a for a in given))
-            pieces.insert(0, kept(first, [reported[::-1]], every_step))
-            stored = []
-        moments = np.hsplit(_joined(pieces)[0], [n, 2 * n])
-
-    (mean, variance, others), contradictions = moments, rest[:, 1] > 0
-    return FilterOutput(
-        mean=mean,
-        variance=variance,
-        exosystem_covariance=others[:, : k * k].reshape(len(mean), k, k),
-        output_mean=others[:, k * k : k * k + ny],
-        output_variance=others[:, k * k + ny :],
-        innovations=innovations,
-        innovation_variance=variances,
-        loglik=-np.inf if contradictions.any() else float(rest[:, 0].sum()),
-        contradictions=contradictions,
-        last=_moments(packed, graph, factored),
-    )
+    """Run the smoother in square-root form."""
+    return FilterPass(ssm, method, grid, True, True, path).smoothed(every_step)
 
 
-def _joined(pieces: list[list[np.ndarray]]) -> list[np.ndarray]:
-    return pieces[0] if len(pieces) == 1 else [*map(np.concatenate, zip(*pieces, strict=True))]
+def _joined(pieces: Sequence[np.ndarray]) -> np.ndarray:
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
 def smooth_batch(ssm: StateSpaceModel, method: str, grid: TimeGrid, batch: Batch) -> SmoothedBatch:
@@ -155,7 +186,7 @@ def smooth_batch(ssm: StateSpaceModel, method: str, grid: TimeGrid, batch: Batch
     else:
         for run in range(runs):
             with contextlib.suppress(Divergence):
-                found = run_pass(ssm.run_of(batch, run), method, grid, True, True)
+                found = smooth(ssm.run_of(batch, run), method, grid)
                 reported[run] = np.hstack([each.reshape(len(count_rows), -1) for each in found[:5]])
                 last[run] = found.last
     mean, variance, exosystem, *outputs = np.split(reported, [n, 2 * n, known, known + ny], axis=2)
@@ -210,7 +241,8 @@ def _forward(
             done, backward = kalman.step_for_smoother(packed, column, p, *others)
             reported, stored = kalman.reported(done.state), [kalman.pack(done.state), *backward]
         else:
-            done, stored = kalman.step(packed, column, p, *others), [packed] if for_smoother else []
+            done = kalman.step(packed, column, p, *others)
+            stored = adjoint.stored(kalman, packed, done) if for_smoother else []
             reported = kalman.reported(done.state)
             if isinstance(kalman, SquareRootFilter):
                 reported = xp.vstack(reported, kalman.outputs(done.state, column, p))
@@ -240,5 +272,5 @@ def _backward(graph: Graph, config: FilterConfig) -> Scanner:
 @derived
 def _adjoint(graph: Graph, config: FilterConfig) -> Scanner:
     kalman = KalmanFilter(backend(graph), config)
-    sizes = kalman.sizes()
-    return kalman.xp.scanner(functools.partial(backward_step, kalman), [sizes[0], *sizes])
+    step = functools.partial(adjoint.backward_step, kalman)
+    return kalman.xp.scanner(step, adjoint.sizes(kalman))

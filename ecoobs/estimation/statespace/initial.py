@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -13,10 +13,17 @@ from ecoobs.analysis.linear.linearization import Linearization
 from ecoobs.analysis.linear.subspace import natural_units
 from ecoobs.errors import ArgumentError, EcoobsError, listing, option
 from ecoobs.estimation.data.counts import Counts
-from ecoobs.estimation.statespace.initial_moments import Source, Unit, moments_kernel, related
+from ecoobs.estimation.statespace.initial_moments import (
+    Source,
+    Unit,
+    gradient_kernel,
+    moments_kernel,
+    related,
+)
 from ecoobs.graph.frontend import equations
 from ecoobs.graph.frontend.lowering import lower
 from ecoobs.graph.graph import Graph, derived
+from ecoobs.graph.kernel import Kernel
 from ecoobs.support import arguments
 from ecoobs.systems.layout import Role
 from ecoobs.systems.model import Model
@@ -88,13 +95,6 @@ class InitialState:
                     + option("scale", "sqrt")
                     + ' for zeros and "linear" below.'
                 )
-
-
-class _Evaluation(NamedTuple):
-    mean: np.ndarray
-    covariance: np.ndarray  # its entries at the `_places`
-    gradient_in_values: np.ndarray
-    gradient_in_equilibrium: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,10 +178,9 @@ class InitialDistribution:
 
     def moments(self, values: np.ndarray, equilibrium: np.ndarray | None) -> np.ndarray:
         """Give the mean on the scale and the covariance, end to end, for one run or for rows."""
-        n = len(self.sd)
-        found = self._evaluate(values, equilibrium, np.zeros(n + len(self._places)))
+        n, evaluate = len(self.sd), self._kernel if values.ndim == 1 else self._kernel.sweep
         moments = np.zeros((*values.shape[:-1], n + n * n))
-        moments[..., :n], moments[..., self._places] = found.mean, found.covariance
+        (moments[..., self._places],) = evaluate(values, *self._arguments(equilibrium))
         return moments
 
     def moments_for(self, model: Model) -> np.ndarray:
@@ -192,25 +191,27 @@ class InitialDistribution:
         self, values: np.ndarray, equilibrium: np.ndarray | None, gradient: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Turn a gradient in the moments into gradients in the values and in the equilibrium."""
-        n = len(self.sd)
-        found = self._evaluate(values, equilibrium, np.append(gradient[:n], gradient[self._places]))
-        return found.gradient_in_values, found.gradient_in_equilibrium
+        in_values, in_equilibrium = gradient_kernel(self._kernel)(
+            values, *self._arguments(equilibrium), gradient[self._places]
+        )
+        return in_values, in_equilibrium
 
     @functools.cached_property
     def _places(self) -> np.ndarray:
-        """The positions, among the moments, of the covariances that are not always zero."""
+        """The positions, among the moments, of those that are not always zero."""
         n, (rows, columns) = len(self.sd), related(self.units, self.presents)
-        return n + n * rows + columns
+        return np.concatenate([np.arange(n), n + n * rows + columns])
 
-    def _evaluate(self, values: np.ndarray, equilibrium: Any, seed: np.ndarray) -> _Evaluation:
-        x, firsts = self.state.x, self.first_counts
-        kernel = moments_kernel(
+    @property
+    def _kernel(self) -> Kernel:
+        return moments_kernel(
             self.state.sources, self.units, self.names, self.scaling, self.presents
         )
-        counted = ~np.isnan(firsts)
-        rest = np.concatenate([x, self.sd, np.where(counted, firsts, 0), counted, seed])
-        evaluate = kernel if values.ndim == 1 else kernel.sweep
-        return _Evaluation(*evaluate(values, x if equilibrium is None else equilibrium, rest))
+
+    def _arguments(self, equilibrium: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        x, counted = self.state.x, ~np.isnan(self.first_counts)
+        rest = np.concatenate([x, self.sd, np.where(counted, self.first_counts, 0), counted])
+        return x if equilibrium is None else equilibrium, rest
 
 
 def sizes(model: Model, x: np.ndarray, counts: Counts | None) -> np.ndarray:

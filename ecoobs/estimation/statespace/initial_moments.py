@@ -32,8 +32,13 @@ class Unit(enum.Enum):
 @functools.lru_cache(maxsize=64)
 def related(units: tuple[Unit | str, ...], presents: tuple[int, ...]) -> tuple[np.ndarray, ...]:
     """Give the pairs of states that have one error between them."""
-    owners = np.where([unit is Unit.PRESENT for unit in units], presents, range(len(units)))
+    owners = _owners(units, presents)
     return np.nonzero(owners[:, None] == owners)
+
+
+def _owners(units: tuple[Unit | str, ...], presents: tuple[int, ...]) -> np.ndarray:
+    """Give, for each state, the one whose error it has."""
+    return np.where([unit is Unit.PRESENT for unit in units], presents, range(len(units)))
 
 
 @functools.lru_cache(maxsize=64)
@@ -44,31 +49,42 @@ def moments_kernel(
     scaling: Scaling,
     presents: tuple[int, ...],
 ) -> Kernel:
-    """Compile the mean, the `related` covariances, and the gradients of a weighted sum of both."""
+    """Compile the mean and the `related` covariances, end to end.
+
+    The arguments are the values of the `names`, the equilibrium, and the rest: the states that are
+    numbers, the standard deviations, the first counts, and which states have one.
+    """
     n, (rows, columns) = len(sources), related(units, presents)
     values, equilibrium = ca.SX.sym("values", len(names)), ca.SX.sym("equilibrium", n)
-    rest = ca.SX.sym("rest", 5 * n + len(rows))
-    numbers, sd, firsts, widened, seed = split(rest, [n, n, n, n, n + len(rows)])
+    rest = ca.SX.sym("rest", 4 * n)
+    numbers, sd, firsts, widened = split(rest, [n] * 4)
     scope = dict(zip(names, ca.vertsplit(values), strict=False))
-    x, mean, variance, slope = (ca.SX.ones(n) for _ in range(4))
-    for i, (source, unit, k) in enumerate(zip(sources, units, presents, strict=True)):
+    fixed = {Source.NUMBER: ca.vertsplit(numbers), Source.EQUILIBRIUM: ca.vertsplit(equilibrium)}
+    x = list[ca.SX]()
+    for i, (source, k) in enumerate(zip(sources, presents, strict=True)):
         if isinstance(source, str):
-            x[i] = equations.evaluate([source], ca.SX(0), scope)
+            x.append(equations.evaluate([source], ca.SX(0), scope))
         else:
-            x[i] = {Source.NUMBER: numbers[i], Source.EQUILIBRIUM: equilibrium[i]}.get(source, x[k])
-        scale = SCALES[scaling.names[i]]
-        mean[i] = scale.to(x[i], CasadiBackend)
-        if unit is Unit.PRESENT:
-            variance[i] = variance[k]
-            if scaling.names[i] != scaling.names[k]:  # then the lag's is the linear
-                slope[i] = 1 / SCALES[scaling.names[k]].derivative(x[k], CasadiBackend)
-            continue
-        if isinstance(unit, str):
-            size = scope[unit]
-        else:
-            size = 1 if unit is Unit.ONE else scale.size(mean[i], CasadiBackend)
-        variance[i] = ca.fmax((sd[i] * size) ** 2, widened[i] * (firsts[i] - mean[i]) ** 2)
-    covariance = take(variance * slope, rows) * take(slope, columns)
-    total = ca.dot(seed, ca.vertcat(mean, covariance))
-    gradients = ca.gradient(total, values), ca.gradient(total, equilibrium)
-    return Kernel.of([values, equilibrium, rest], [mean, covariance, *gradients])
+            x.append(x[k] if source is Source.PRESENT else fixed[source][i])
+    mean = scaling.to(ca.vertcat(*x), CasadiBackend)
+    sizes, slopes = ca.vertsplit(scaling.size(mean, CasadiBackend)), ca.SX.ones(n)
+    for i, (unit, k) in enumerate(zip(units, presents, strict=True)):
+        if unit is not Unit.OWN_SIZE:
+            sizes[i] = scope[unit] if isinstance(unit, str) else 1
+        if unit is Unit.PRESENT and scaling.names[i] != scaling.names[k]:  # the lag's is linear
+            slopes[i] = 1 / SCALES[scaling.names[k]].derivative(x[k], CasadiBackend)
+    variances = ca.fmax((sd * ca.vertcat(*sizes)) ** 2, widened * (firsts - mean) ** 2)
+    owned = take(variances, _owners(units, presents)) * slopes
+    covariances = take(owned, rows) * take(slopes, columns)
+    return Kernel.of([values, equilibrium, rest], [ca.vertcat(mean, covariances)])
+
+
+@functools.lru_cache(maxsize=64)
+def gradient_kernel(moments: Kernel) -> Kernel:
+    """Compile the gradients of a weighted sum of the moments, in the values and the equilibrium."""
+    values, equilibrium, _ = arguments = moments.function.sx_in()
+    seed = ca.SX.sym("seed", moments.function.nnz_out(0))
+    total = ca.dot(seed, moments.function(*arguments))
+    return Kernel.of(
+        [*arguments, seed], [ca.gradient(total, each) for each in (values, equilibrium)]
+    )

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import importlib
+import importlib.util
 import os
 import sys
 import threading
@@ -37,6 +38,11 @@ def enabled() -> bool:
 def started() -> bool:
     """Tell whether the one-off cost of loading LLVM has been paid."""
     return bool(_shared)
+
+
+def expected() -> bool:
+    """Tell whether code is likely to be compiled here, without the cost of loading LLVM."""
+    return enabled() and importlib.util.find_spec("llvmlite") is not None
 
 
 def available() -> bool:

@@ -121,6 +121,7 @@ class _Part:
         self.instructions, self.slots, self.scratch = instructions, slots, scratch
         self.values: dict[int, str] = {}
         self.arrays: dict[int, str] = {}
+        self.written: dict[tuple[object, ...], str] = {}  # so that none is computed twice
 
     def write(self, k: int, vector_math: bool, saved: bool) -> None:
         code, operands, entry, *_ = self.instructions[k]
@@ -130,7 +131,9 @@ class _Part:
         if code == ca.OP_ADD and (branches := self._branches(operands)):
             self.values[k] = operations.if_else(self.b, self.lanes, *branches)
         elif entry is None:
-            self.values[k] = operations.apply(self.b, code, values, self.lanes, vector_math)
+            if (key := (code, *values)) not in self.written:
+                self.written[key] = operations.apply(self.b, code, values, self.lanes, vector_math)
+            self.values[k] = self.written[key]
         elif code == _RESULT:  # now, as the next call overwrites it
             self.values[k] = self._load(*entry)
         else:

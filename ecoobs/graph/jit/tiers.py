@@ -16,7 +16,7 @@ from ecoobs.graph.jit.program import Program
 # All times are in seconds. Only their ratios matter, and those vary little between machines.
 _LOADING = 0.07  # importing llvmlite, and compiling a driver
 _MODULE = 0.004
-_ROUTINES = 0.05  # compiling the matrix routines that are not there yet
+_ROUTINES = 0.15  # compiling the matrix routines that are not there yet
 _NODE = 1e-4  # planning a matrix operation
 _ITERATIONS = 30  # of a loop, as a guess
 _PYTHON = 5e-5  # the interpreter's call of a loop
@@ -33,7 +33,7 @@ class _Tier(NamedTuple):
     matrix: float
 
 
-_INTERPRETER = _Tier(False, 0, 4e-9, 8e-10)
+_INTERPRETER = _Tier(False, 0, 7e-9, 5e-10)
 _TIERS = (_Tier(False, 2e-5, 4.5e-10, 1e-10), _Tier(True, 6e-5, 3e-10, 1e-10))
 
 

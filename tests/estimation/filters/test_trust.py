@@ -109,7 +109,7 @@ def test_a_risk_has_the_right_spread_far_from_zero():
     )
 
 
-@pytest.mark.parametrize(("n", "dt"), [(6, 0), (12, 1)])
+@pytest.mark.parametrize(("n", "dt"), [(4, 0), (12, 1)])
 def test_both_forms_of_the_smoother_agree(n, dt, monkeypatch):
     rates = {f"x{i}": f"r*(1 - x{i}/9) - 0.02*x{(i + 1) % n}" for i in range(n)}
     texts = {k: f"{k}*exp({v})" if dt else f"{k}*({v})" for k, v in rates.items()}
@@ -117,7 +117,7 @@ def test_both_forms_of_the_smoother_agree(n, dt, monkeypatch):
     model, noise = model.disturb(r=eo.Ramp()), eo.Noise(0.1, 0.1)
     counts = eo.survey(model, [0, 1, 2, 5, 6, 7], [5] * n + [0, 0], noise=noise, missing=0.2).counts
     found = eo.estimate(model, counts, noise=noise)
-    monkeypatch.setattr(passes, "_FEW_STATES", 100)
+    monkeypatch.setattr(passes, "_keeps_digits", lambda smoothed: False)
     factored = eo.estimate(model, counts, noise=noise)
     for name in ("states", "upper", "parameters_upper", "predicted_upper"):
         assert_allclose(getattr(found, name), getattr(factored, name), rtol=1e-8)
