@@ -185,14 +185,18 @@ def numba_chain(likelihood=False):
     return lambda *arguments: run(*arguments)[likelihood]
 
 
-def pvtol_loop():
-    """Give python-control's planar aircraft, which calls `math.sin`, under LQR; and its thrust."""
+def pvtol_loop(traceable=False):
+    """Give python-control's planar aircraft under LQR, and its thrust.
+
+    Its `math.sin` could be traced, so its angle is made a plain float unless it is `traceable`.
+    """
     m, J, r, g, c = 4.0, 0.0475, 0.25, 9.8, 0.05
 
     def update(t, x, u, params):
         _, _, theta, xdot, ydot, thetadot = x
         F2 = np.clip(u[1], 0, 1.5 * m * g)
         F1 = np.clip(u[0], -0.1 * F2, 0.1 * F2)
+        theta = theta if traceable else float(theta)
         sin, cos = math.sin(theta), math.cos(theta)
         xddot = (F1 * cos - F2 * sin - c * xdot) / m
         yddot = (F1 * sin + F2 * cos - m * g - c * ydot) / m

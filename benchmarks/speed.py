@@ -124,9 +124,9 @@ def likelihoods():
     )
 
 
-def untraced(tracking):
-    """Simulate a loop that has to call Python. The peers' tolerances give our accuracy."""
-    (loop, hover), times = peers.pvtol_loop(), np.linspace(0, 10, 101)
+def aircraft(tracking=False, traceable=False):
+    """Simulate a loop that may have to call Python. The peers' tolerances give our accuracy."""
+    (loop, hover), times = peers.pvtol_loop(traceable), np.linspace(0, 10, 101)
     inputs = [np.outer([0.2, 0.1, 0, 0, 0, 0], tracking * np.sin(times)), hover]
     given = loop, times, inputs, [0.3, 0.2, 0, 0, 0, 0]
 
@@ -136,7 +136,8 @@ def untraced(tracking):
 
     rtol = 1e-10 if tracking else 2e-8
     return Case(
-        "untraceable PVTOL loop, " + ("tracking a reference" if tracking else "101 points"),
+        f"{'traced' if traceable else 'untraceable'} PVTOL loop, "
+        + ("tracking a reference" if tracking else "101 points"),
         lambda: eo.simulate(*given).x,
         {f"python-control, {name}": partial(peer, name, rtol) for name in ("RK45", "LSODA")},
         partial(peer, "LSODA", 1e-13),
@@ -224,8 +225,9 @@ CASES = {
     "ekf30": partial(large_ekf, 30),
     "ekf100": partial(large_ekf, 100),
     "likelihoods": likelihoods,
-    "untraced": partial(untraced, False),
-    "tracking": partial(untraced, True),
+    "traced": partial(aircraft, traceable=True),
+    "untraced": aircraft,
+    "tracking": partial(aircraft, tracking=True),
     "basin": basin,
     "fit": fit,
 }

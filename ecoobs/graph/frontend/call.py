@@ -1,5 +1,7 @@
 """Calling a user's function ``f(t, x, u, params)``, on numbers or on symbols."""
 
+import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
@@ -11,6 +13,7 @@ import numpy as np
 from ecoobs.errors import ArgumentError, plural
 from ecoobs.graph.frontend import inspection, symbols
 from ecoobs.graph.frontend.program import Program, Tape
+from ecoobs.graph.frontend.substitutes import accepting_symbols
 from ecoobs.graph.frontend.symbols import Untraceable
 
 Function = Callable[[Any, Any, Any, dict[str, Any]], Any]
@@ -47,7 +50,18 @@ class Call:
         )
 
     def record(self) -> Program:
-        """Trace the function."""
+        """Trace the function or, if it needs plain numbers, its copy that takes symbols."""
+        try:
+            return self._record()
+        except Untraceable:
+            # A copy that fails in some other way says nothing of the function itself.
+            with contextlib.suppress(Exception):
+                return dataclasses.replace(
+                    self, function=accepting_symbols(self.function)
+                )._record()
+            raise
+
+    def _record(self) -> Program:
         tape = Tape()
         try:
             result = self._result(symbols.variables(tape, self._length), object)

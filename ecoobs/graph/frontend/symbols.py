@@ -115,12 +115,12 @@ class Symbol(_Dispatch):
         raise Untraceable(reason)
 
     def __bool__(self) -> NoReturn:
-        self._refuse("it branches on a value, with if, min or max (numpy.where is traceable)")
+        self._refuse("it branches on a value (numpy.where, minimum and maximum are traceable)")
 
     def __float__(self) -> NoReturn:
         self._refuse(
-            "it needs a plain float, as the math module, a table look-up and an array of "
-            "floats do (NumPy's functions, and results in a list, are traceable)"
+            "it needs a plain float, as float(), a table look-up and an array of floats do "
+            "(NumPy's functions, and results in a list, are traceable)"
         )
 
     def __hash__(self) -> NoReturn:

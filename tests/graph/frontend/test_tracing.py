@@ -51,10 +51,11 @@ TRACEABLE = [
     lambda x: np.array([[abs(x[0]) % 0.3], [7 // x[1]]]),
 ]
 UNTRACEABLE = [
-    (lambda x: [math.exp(x[0]), x[1]], "plain float"),
-    (lambda x: filled(x, lambda x: np.zeros(2)), "array of floats"),
+    (lambda x: [math.gamma(x[0]), x[1]], "plain float"),
+    (lambda x: [float(x[0]), x[1]], "plain float"),
+    (lambda x: filled(x, lambda x: np.linspace(0, 1, 2)), "array of floats"),
     (lambda x: x**2 if x[0] > 0 else -x, "branches"),
-    (lambda x: [max(x[0], 0) ** 2, x[1]], "branches"),
+    (lambda x: [max(x[0], 0, key=abs) ** 2, x[1]], "branches"),
     (lambda x: np.interp(x, [-9, 0, 9], [1, 0, 4]), "numpy.interp"),
     (lambda x: np.linalg.solve(A, x), "numpy.linalg.solve"),
     (lambda x: x * isinstance(x[0], float), "disagrees"),
@@ -139,7 +140,9 @@ def test_changing_a_parameter_rebuilds_nothing():
 
 def test_parameters_of_an_untraced_function_can_change_and_vary():
     with pytest.warns(eo.EcoobsWarning):
-        model = eo.Model(lambda t, x, u, p: -math.exp(p["r"] * x[0]), states=1, params={"r": 1})
+        model = eo.Model(
+            lambda t, x, u, p: -np.exp(float(p["r"] * x[0])), states=1, params={"r": 1}
+        )
     assert_allclose(model.with_params(r=2).dynamics(0, [1], []), -math.exp(2))
     slopes = model.disturb(r=eo.Constant()).linearize([2, 0]).A
     assert_allclose(slopes, [[-math.exp(2), -2 * math.exp(2)], [0, 0]], rtol=1e-8)

@@ -201,7 +201,7 @@ def test_a_jump_in_the_output_is_not_certified():
 
 def test_an_untraceable_function_is_not_certified():
     with pytest.warns(eo.EcoobsWarning):
-        plant = eo.Model(lambda t, x, u, p: [1 - math.exp(x[0])], states=["x"])
+        plant = eo.Model(lambda t, x, u, p: [1 - math.exp(float(x[0]))], states=["x"])
         obs = eo.observer(plant, [0], gain=1)
     proof = eo.certify(obs, {"x": (0, 1)})
     assert not proof.holds and "cannot be traced" in str(proof)
