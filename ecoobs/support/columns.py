@@ -28,11 +28,12 @@ def column_label(table: pd.DataFrame, name: str, names: list[str]) -> Any:
 
 def _numbers(table: pd.DataFrame, name: Any) -> np.ndarray:
     column = table[name]
+    if column.dtype == np.float64 and not np.isinf(values := column.to_numpy()).any():
+        return values
     if column.dtype.kind in "mM":
         raise ArgumentError(f"The column {name} holds dates, not counts.")
     numeric = column if column.dtype.kind in "fiu" else pd.to_numeric(column, errors="coerce")
-    is_plain = numeric.dtype == np.float64  # then pandas need not look for its own missing values
-    values = numeric.to_numpy() if is_plain else numeric.to_numpy(dtype=float, na_value=np.nan)
+    values = numeric.to_numpy(dtype=float, na_value=np.nan)
     bad = np.isinf(values)
     if numeric is not column:
         if name in table.attrs.get("problems", {}):
