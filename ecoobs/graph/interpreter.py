@@ -1,6 +1,7 @@
 """A CasADi function on NumPy's memory, in CasADi's own virtual machine."""
 
 import functools
+import math
 import threading
 from collections.abc import Sequence
 
@@ -10,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from ecoobs.graph.callback import jacobians, raised
 
-# CasADi's memory, and its time to build a recurrence, grow with the length of a loop. So long
-# loops run in pieces.
-_CHUNK_ROWS, _CHUNK_CALLS, _CHUNK_NUMBERS = 1000, 64, 100_000
+# CasADi's memory grows with the length of a loop, so long loops run in pieces.
+_CHUNK_ROWS, _CHUNK_NUMBERS = 1000, 100_000
 _UNROLL, _UNROLLED_SIZE = 20, 2000
-# After so many rows in all, building a loop pays, and then unrolling it.
-_WORTH_A_LOOP, _WORTH_UNROLLING = 30, 4000
+# Building a loop costs as much as some calls of a single row, and one more for each of its steps.
+_SHORTEST_LOOP = 16
+_MANY_ROWS = 4000  # in all, after which any loop pays, and so does unrolling it
 
 
 class Interpreter:
@@ -69,10 +70,13 @@ class Interpreter:
         """
         varying, start = tuple(each.ndim == 2 for each in arguments), 0
         self._rows += count
-        unroll = self._unroll if self._rows > _WORTH_UNROLLING else 1
-        chunk = min(self._chunk, _CHUNK_CALLS * unroll) if recurrent else self._chunk
+        unroll, shortest = (self._unroll, 1) if self._rows > _MANY_ROWS else (1, _SHORTEST_LOOP)
+        # Building and calling then cost about the same: the power of 4 nearest to the rows' root.
+        steps = max(_SHORTEST_LOOP, 4 ** round(math.log(1 + self._rows / unroll, 16)))
+        chunk = min(self._chunk, steps * unroll) if recurrent else self._chunk
         while start < count:
-            length = min(chunk, count - start) if self._rows > _WORTH_A_LOOP else 1
+            length = min(chunk, count - start)
+            length = length if length >= shortest else 1
             per_call = unroll if length >= unroll else 1
             length -= length % per_call
             rows = slice(start, start + length)
