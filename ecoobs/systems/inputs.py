@@ -21,7 +21,7 @@ def input_rows(
             raise ArgumentError(f"inputs gives no value for {listing(missing)}.")
         signals = [given[label] for label in labels]
     elif np.isscalar(inputs) or (not isinstance(inputs, list | tuple) and np.ndim(inputs) == 0):
-        value = float(arguments.array(inputs, "inputs", gaps))
+        value = 0.0 if inputs == 0 else float(arguments.array(inputs, "inputs", gaps))
         if value and not labels:
             raise ArgumentError("This system has no inputs. Did you mean initial_state=?")
         return np.full((len(times), len(labels)), value)

@@ -36,7 +36,7 @@ def may_be_missing(system: Any) -> list[str]:
 
 def has_gaps(system: Any, times: np.ndarray, u: np.ndarray) -> bool:
     """Tell whether an input is ever NaN, and refuse one that cannot be missing."""
-    if not (gaps := np.isnan(u)).any():
+    if not u.size or not (gaps := np.isnan(u)).any():
         return False
     if (refused := gaps & ~np.isin(system.input_labels, may_be_missing(system))).any():
         row, column = np.argwhere(refused)[0]
@@ -61,6 +61,8 @@ def integrate_with_gaps(
 
     An input that is NaN at either end is missing all through the interval.
     """
+    if not leaving.size:
+        return integrate_pulsed(system, times, start, leaving, leaving, rtol, atol)
     levels, slopes = leaving, (arriving - leaving) / (times[1:] - times[:-1])[:, None]
     if (gaps := np.isnan(slopes)).any():  # the solver itself needs finite inputs
         system = system.transformed(lambda each: each._replace(graph=_flagged(each.graph)))

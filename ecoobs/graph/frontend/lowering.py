@@ -21,6 +21,7 @@ from ecoobs.graph.graph import Graph, Lowered, times
 Params = Mapping[str, Any]
 
 MAX_STATES = 2000
+_NUMBER = float | int
 _last_lowered: weakref.WeakKeyDictionary[Any, tuple[Any, Lowered]] = weakref.WeakKeyDictionary()
 
 
@@ -90,7 +91,7 @@ def fingerprint(system: Any) -> tuple[Any, ...] | None:
         return None
     key: list[Any] = [np.asarray(each, float).tobytes() for each in arrays]
     for name, value in system.params.items():
-        if not isinstance(value, float | int):
+        if not isinstance(value, _NUMBER):
             return None
         key += name, value
     for part in parts:

@@ -28,6 +28,7 @@ from ecoobs.graph.switching.events import stage_time
 from ecoobs.graph.switching.modes import in_state
 
 _BATCH, _MAX_STEPS = 96, 1600  # steps
+_ROUND = 16  # a batch is a multiple of this, so that the interpreter builds few loops
 _STEPS_PER_RESTART = 30  # as many cost about as much as starting CVODES afresh
 _MOST_STATES, _MOST_INSTRUCTIONS = 24, 2000  # beyond these, building the step takes too long
 
@@ -58,13 +59,16 @@ def trajectory(
     end, kernel = elapsed[-1], adaptive_step(graph, True)
     carry = np.concatenate([[0, end / 100], x])
     constants = np.concatenate([[end, rtol], atol, system.values])
-    held = u[None].repeat(_BATCH, axis=0)
-    batches: list[np.ndarray] = []
+    held, batches, taken = u[None].repeat(_BATCH, axis=0), list[np.ndarray](), 0
     while (rest := end - carry[0]) > 0:
-        if _BATCH * len(batches) >= _MAX_STEPS or (batches and rest > _MAX_STEPS * carry[1]):
+        needed = (
+            rest / max(carry[1], 1e-9 * end) if batches else _BATCH
+        )  # steps, if their size stays
+        if taken >= _MAX_STEPS or needed > _MAX_STEPS:
             return None
-        carry, records = kernel.scan(carry, held, constants)
+        carry, records = kernel.scan(carry, held[: _ROUND * (1 + int(needed / _ROUND))], constants)
         batches.append(records)
+        taken += len(records)
     steps = np.concatenate(batches)
     # The last step to start by each time. Rejected ones have the start of the next accepted one.
     starts = steps[:, 0]
@@ -103,6 +107,7 @@ def piecewise(
     return np.array(states)
 
 
+@derived
 def _is_small(graph: Graph) -> bool:
     return graph.nx <= _MOST_STATES and graph.update.function.n_instructions() < _MOST_INSTRUCTIONS
 
