@@ -24,11 +24,11 @@ from ecoobs.observers.assessment.tracking import plot_tracking, settling_time
 from ecoobs.observers.assessment.tradeoff import tradeoff
 from ecoobs.observers.loops import monitor
 from ecoobs.observers.observer import Observer, observer
-from ecoobs.systems.counting import LogNormal, NegativeBinomial, Normal, Poisson
 from ecoobs.systems.exosystems import Constant, Exosystem, Periodic, Ramp, Sinusoid
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise
-from ecoobs.systems.simulation import simulate
+from ecoobs.systems.runs.simulation import simulate
+from ecoobs.systems.stochastic.counting import LogNormal, NegativeBinomial, Normal, Poisson
+from ecoobs.systems.stochastic.noise import Noise
 
 __all__ = [
     "Constant",

@@ -20,7 +20,7 @@ from ecoobs.observers.observer import observer
 from ecoobs.support import report
 from ecoobs.systems.exosystems import Constant
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise
+from ecoobs.systems.stochastic.noise import Noise
 
 _END, _DROP_AT, _BEFORE, _AFTER = 80, 35, 10, 6.5
 _ERROR = 0.05

@@ -17,11 +17,11 @@ from ecoobs.files.counts.reader import read_counts
 from ecoobs.files.model_file import load_model, text_of
 from ecoobs.support import arguments
 from ecoobs.support.columns import column_for
-from ecoobs.systems.counting import LogNormal, NegativeBinomial, Normal, Poisson
 from ecoobs.systems.defaults import resolve_defaults
 from ecoobs.systems.exosystems import Constant, Ramp
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise
+from ecoobs.systems.stochastic.counting import LogNormal, NegativeBinomial, Normal, Poisson
+from ecoobs.systems.stochastic.noise import Noise
 
 CAUTION = "# Caution from the fit: "
 _KINDS = {"constant": Constant, "ramp": Ramp}

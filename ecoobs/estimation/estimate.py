@@ -10,8 +10,8 @@ import pandas as pd
 
 from ecoobs.errors import ArgumentError, option
 from ecoobs.estimation.filters.filtering import run_filter
-from ecoobs.estimation.filters.kalman import METHODS
-from ecoobs.estimation.filters.particle_estimate import PARTICLES, Particles, run_particles
+from ecoobs.estimation.filters.kalman.covariance import METHODS
+from ecoobs.estimation.filters.particle.estimate import PARTICLES, Particles, run_particles
 from ecoobs.estimation.fitting.fitting import estimated_noise
 from ecoobs.estimation.result import Estimate
 from ecoobs.estimation.run_observer import run_observer
@@ -21,7 +21,7 @@ from ecoobs.support import arguments
 from ecoobs.support.batch import generator
 from ecoobs.systems.defaults import resolve_defaults
 from ecoobs.systems.model import as_model
-from ecoobs.systems.noise import Noise
+from ecoobs.systems.stochastic.noise import Noise
 
 
 def estimate(

@@ -19,7 +19,7 @@ from ecoobs.estimation import formulas
 from ecoobs.estimation.data.counts import Counts
 from ecoobs.estimation.diagnostics import misfit
 from ecoobs.estimation.signals import signals
-from ecoobs.estimation.statespace.initial import counted_states
+from ecoobs.estimation.statespace.initial_state import counted_states
 from ecoobs.estimation.statespace.model import StateSpaceModel
 from ecoobs.estimation.statespace.sampling import sample_gaussians, sample_paths
 from ecoobs.estimation.truths import truths_of, unused
@@ -30,8 +30,8 @@ from ecoobs.support import arguments, report
 from ecoobs.support.batch import generator
 from ecoobs.support.lazy import Lazy
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise
-from ecoobs.systems.simulation import explained, outputs_along
+from ecoobs.systems.runs.simulation import explained, outputs_along
+from ecoobs.systems.stochastic.noise import Noise
 
 BAND = np.array([0.5, 0.025, 0.975])  # the chances of the median, and of a band's two ends
 _RUNS = 20_000  # behind a risk

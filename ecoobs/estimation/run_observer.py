@@ -10,14 +10,14 @@ from ecoobs.errors import ArgumentError, listing, warn
 from ecoobs.estimation.data.counts import Counts
 from ecoobs.estimation.result import Estimate
 from ecoobs.estimation.signals import changed_parameters
-from ecoobs.estimation.statespace.initial import InitialState
+from ecoobs.estimation.statespace.initial_state import InitialState
 from ecoobs.graph.frontend.lowering import lower
 from ecoobs.graph.ode.integration import iterate
 from ecoobs.graph.pulses import Pulsed
 from ecoobs.observers.observer import Observer
-from ecoobs.systems.missing import MISSING, integrate_with_gaps
 from ecoobs.systems.model import Model
-from ecoobs.systems.simulation import RTOL, explained, outputs_along
+from ecoobs.systems.runs.missing import MISSING, integrate_with_gaps
+from ecoobs.systems.runs.simulation import RTOL, explained, outputs_along
 from ecoobs.systems.timebase import Map, timebase
 
 _ADVICE = "The counts may be too far from the design point for this gain: try a gentler one."

@@ -10,7 +10,7 @@ import numpy as np
 from ecoobs.estimation.data.counts import Counts
 from ecoobs.graph.frontend.lowering import lower
 from ecoobs.systems.model import Model
-from ecoobs.systems.simulation import outputs_along
+from ecoobs.systems.runs.simulation import outputs_along
 
 
 def signals(

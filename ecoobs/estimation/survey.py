@@ -15,7 +15,8 @@ from ecoobs.errors import ArgumentError, EcoobsError, listing, plural
 from ecoobs.estimation.data.counts import Counts, check_step
 from ecoobs.estimation.signals import changed_parameters
 from ecoobs.estimation.statespace.families import Gaussian
-from ecoobs.estimation.statespace.initial import InitialDistribution, InitialState
+from ecoobs.estimation.statespace.initial import InitialDistribution
+from ecoobs.estimation.statespace.initial_state import InitialState
 from ecoobs.estimation.statespace.levels import names_read
 from ecoobs.estimation.statespace.model import StateSpaceModel
 from ecoobs.estimation.statespace.sampling import sample_counts, sample_paths
@@ -24,12 +25,12 @@ from ecoobs.graph.ode.integration import Breakdown
 from ecoobs.support import arguments, report
 from ecoobs.support.batch import generator
 from ecoobs.systems.blocks import state_vector
-from ecoobs.systems.inputs import input_rows
 from ecoobs.systems.model import Model, as_model
-from ecoobs.systems.noise import Noise, as_noise
-from ecoobs.systems.ripples import check_ripples
-from ecoobs.systems.simulation import explained, outputs_along
-from ecoobs.systems.step_checks import Run, check_scheme, diagnose_step
+from ecoobs.systems.runs.inputs import input_rows
+from ecoobs.systems.runs.ripples import check_ripples
+from ecoobs.systems.runs.simulation import explained, outputs_along
+from ecoobs.systems.runs.step_checks import Run, check_scheme, diagnose_step
+from ecoobs.systems.stochastic.noise import Noise, as_noise
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,9 +9,15 @@ import pandas as pd
 from ecoobs.errors import ArgumentError, require_known
 from ecoobs.files.formats import Table
 from ecoobs.support import arguments
-from ecoobs.systems.counting import CountingError, LogNormal, NegativeBinomial, Normal, Poisson
-from ecoobs.systems.covariance import Covariance
-from ecoobs.systems.noise import Noise
+from ecoobs.systems.stochastic.counting import (
+    CountingError,
+    LogNormal,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+)
+from ecoobs.systems.stochastic.covariance import Covariance
+from ecoobs.systems.stochastic.noise import Noise
 
 _ERRORS = {
     "normal": Normal,

@@ -13,9 +13,9 @@ from ecoobs.errors import ArgumentError, choices, listing, plural, warn
 from ecoobs.graph.frontend.equations import quote
 from ecoobs.support import arguments
 from ecoobs.support.columns import column_for, folded
-from ecoobs.systems.counting import LogNormal
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise
+from ecoobs.systems.stochastic.counting import LogNormal
+from ecoobs.systems.stochastic.noise import Noise
 
 Range = tuple[float, float]
 

@@ -14,8 +14,8 @@ from ecoobs.graph.ode import flow_map
 from ecoobs.support.arguments import HAT
 from ecoobs.systems.blocks import Block, Diagram, static_gain
 from ecoobs.systems.layout import Role
-from ecoobs.systems.missing import MISSING
 from ecoobs.systems.model import Model
+from ecoobs.systems.runs.missing import MISSING
 
 Indices = tuple[int, ...]
 Scales = tuple[str, ...]

@@ -7,7 +7,7 @@ from ecoobs.graph.frontend.lowering import Params, lower_blocks
 from ecoobs.graph.frontend.transforms import reordered
 from ecoobs.graph.graph import Lowered
 from ecoobs.systems.blocks import Diagram
-from ecoobs.systems.missing import MISSING
+from ecoobs.systems.runs.missing import MISSING
 
 
 class OrderedDiagram(Diagram):

@@ -8,7 +8,7 @@ import casadi as ca
 from ecoobs.graph.frontend.lowering import Params, lower, parameters
 from ecoobs.graph.graph import Graph, Lowered, derived, split
 from ecoobs.systems.blocks import Block
-from ecoobs.systems.missing import may_be_missing
+from ecoobs.systems.runs.missing import may_be_missing
 
 
 class Held(Block):

@@ -25,9 +25,9 @@ from ecoobs.observers.diagram import OrderedDiagram
 from ecoobs.observers.orbits.along import design_along
 from ecoobs.observers.orbits.search import Verification
 from ecoobs.support import arguments, report
-from ecoobs.systems.missing import MISSING
 from ecoobs.systems.model import as_model
-from ecoobs.systems.noise import Noise
+from ecoobs.systems.runs.missing import MISSING
+from ecoobs.systems.stochastic.noise import Noise
 
 _LOG_ADVICE = "On the log scale, every count and the start of every population must be above zero."
 

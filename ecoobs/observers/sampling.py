@@ -17,7 +17,7 @@ from ecoobs.support import arguments
 from ecoobs.systems.blocks import state_vector
 from ecoobs.systems.layout import Layout, Role, layout_of
 from ecoobs.systems.model import Model, as_model
-from ecoobs.systems.simulation import simulate
+from ecoobs.systems.runs.simulation import simulate
 
 _SLACK = 1e-4  # of a step: a time so near a sample is that sample's, as for any map
 

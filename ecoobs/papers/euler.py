@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ecoobs import models
 from ecoobs.errors import ArgumentError
 from ecoobs.support import arguments
-from ecoobs.systems.simulation import simulate
+from ecoobs.systems.runs.simulation import simulate
 
 STEPS = (1, 0.25, 0.025)
 END = 120

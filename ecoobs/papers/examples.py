@@ -13,7 +13,7 @@ from ecoobs.observers.observer import Observer, observer
 from ecoobs.support import arguments, report
 from ecoobs.systems.exosystems import Constant, Periodic
 from ecoobs.systems.model import Model
-from ecoobs.systems.simulation import simulate
+from ecoobs.systems.runs.simulation import simulate
 
 STEP = 0.25  # of the published prey-predator map
 

@@ -10,11 +10,11 @@ import numpy as np
 from ecoobs.errors import ArgumentError, listing, plural
 from ecoobs.graph.frontend import equations
 from ecoobs.support import arguments
-from ecoobs.systems.covariance import Covariance
 from ecoobs.systems.lags import PastValue, given_past
 from ecoobs.systems.layout import Role
-from ecoobs.systems.noise import as_noise, check_names
-from ecoobs.systems.priors import as_data
+from ecoobs.systems.stochastic.covariance import Covariance
+from ecoobs.systems.stochastic.noise import as_noise, check_names
+from ecoobs.systems.stochastic.priors import as_data
 
 
 def initial_values(model: Any, initial: Any) -> dict[str, float | str]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import control
 import numpy as np
 
-from ecoobs.systems.scales import Scaling
+from ecoobs.systems.stochastic.scales import Scaling
 
 _MEMORY = re.compile(r"(cov\[\d+\]|window)\[\d+\]$|:(phase|next|held)$")
 

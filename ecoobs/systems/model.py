@@ -20,9 +20,9 @@ from ecoobs.systems.blocks import like, portable
 from ecoobs.systems.defaults import checked, per_step, resolve_defaults, without_priors
 from ecoobs.systems.exosystems import Exosystem
 from ecoobs.systems.model_base import ModelBase
-from ecoobs.systems.noise import Noise
 from ecoobs.systems.pulses import PulseRule
 from ecoobs.systems.reading import from_functions, from_text, usual_values
+from ecoobs.systems.stochastic.noise import Noise
 
 Signals = int | str | Sequence[str]
 

@@ -10,9 +10,9 @@ import pytest
 
 import ecoobs as eo
 from ecoobs.cli import parser
-from ecoobs.estimation.filters.kalman import METHODS
+from ecoobs.estimation.filters.kalman.covariance import METHODS
 from ecoobs.files.counts.dates import UNITS
-from ecoobs.systems.scales import SCALES
+from ecoobs.systems.stochastic.scales import SCALES
 
 
 def in_new_process(code):

@@ -19,12 +19,12 @@ import scipy.linalg
 
 from ecoobs.errors import ArgumentError, listing
 from ecoobs.graph.frontend.lowering import lower
-from ecoobs.systems.counting import CountingError
-from ecoobs.systems.covariance import lower_factor
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise, deviations, entries
-from ecoobs.systems.scales import SCALES
-from ecoobs.systems.simulation import outputs_along
+from ecoobs.systems.runs.simulation import outputs_along
+from ecoobs.systems.stochastic.counting import CountingError
+from ecoobs.systems.stochastic.covariance import lower_factor
+from ecoobs.systems.stochastic.noise import Noise, deviations, entries
+from ecoobs.systems.stochastic.scales import SCALES
 from ecoobs.systems.timebase import TimeBase
 
 _MOST_VARIANCE = 1e12  # beyond this variance, rounding would pass for information

@@ -17,7 +17,7 @@ from ecoobs.analysis.sensors.selection import Chosen, Score
 from ecoobs.errors import ArgumentError
 from ecoobs.support import arguments
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise, as_noise, correlations
+from ecoobs.systems.stochastic.noise import Noise, as_noise, correlations
 
 _RELATIVE_NOISE = 0.1  # the default noise
 _TIME_CONSTANTS = 20  # the default horizon, in time constants of the slowest mode

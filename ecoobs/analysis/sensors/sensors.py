@@ -16,7 +16,7 @@ from ecoobs.analysis.sensors.scoring import Scorer
 from ecoobs.errors import ArgumentError, listing, plural, require_known
 from ecoobs.support import arguments
 from ecoobs.systems.model import Model, as_model
-from ecoobs.systems.noise import Noise
+from ecoobs.systems.stochastic.noise import Noise
 
 
 def rank_sensors(

@@ -12,9 +12,10 @@ import numpy as np
 from ecoobs.errors import ArgumentError, EcoobsError, listing, option, warn
 from ecoobs.estimation.blocks.horizon import Horizon, memory_size, moving_horizon
 from ecoobs.estimation.blocks.kalman import Constants, discrete_filter, kalman_bucy
-from ecoobs.estimation.filters.kalman import METHODS, FilterConfig
+from ecoobs.estimation.filters.kalman.covariance import METHODS, FilterConfig
 from ecoobs.estimation.statespace.families import Discrete, Gaussian
-from ecoobs.estimation.statespace.initial import InitialDistribution, InitialState
+from ecoobs.estimation.statespace.initial import InitialDistribution
+from ecoobs.estimation.statespace.initial_state import InitialState
 from ecoobs.estimation.statespace.model import StateSpaceModel
 from ecoobs.graph.frontend.lowering import Params, check_size
 from ecoobs.graph.graph import Lowered
@@ -23,7 +24,7 @@ from ecoobs.support import arguments, report
 from ecoobs.systems.blocks import Block
 from ecoobs.systems.defaults import resolve_defaults
 from ecoobs.systems.model import Model, require_outputs
-from ecoobs.systems.noise import Noise, as_noise
+from ecoobs.systems.stochastic.noise import Noise, as_noise
 
 _MOST_STATES = 40  # the block has n(n + 3)/2 of its own
 _MOST_WORK = 100_000  # in a window: its length, times the cube of the number of states

@@ -17,7 +17,7 @@ import numpy as np
 from ecoobs.estimation.blocks.kalman import Constants, Counter, recalled, stored
 from ecoobs.estimation.blocks.window import FAILURES, Bound, Solver, Window, flat
 from ecoobs.estimation.data.time_grid import Row
-from ecoobs.estimation.filters.linearization import Gaussian
+from ecoobs.estimation.filters.kalman.linearization import Gaussian
 from ecoobs.estimation.statespace.model import Structure
 from ecoobs.graph.graph import Graph, derived, split
 from ecoobs.graph.iteration import Iteration

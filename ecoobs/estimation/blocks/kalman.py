@@ -11,8 +11,8 @@ import casadi as ca
 import numpy as np
 
 from ecoobs.estimation.data.time_grid import Row
-from ecoobs.estimation.filters.kalman import FilterConfig, KalmanFilter
-from ecoobs.estimation.filters.linearization import Gaussian
+from ecoobs.estimation.filters.kalman.covariance import FilterConfig, KalmanFilter
+from ecoobs.estimation.filters.kalman.linearization import Gaussian
 from ecoobs.estimation.statespace import families
 from ecoobs.estimation.statespace.model import StateSpaceModel, Structure, noise_root
 from ecoobs.graph.backends import CasadiBackend

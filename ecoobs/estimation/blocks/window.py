@@ -17,8 +17,8 @@ import casadi as ca
 import numpy as np
 
 from ecoobs.estimation.data.time_grid import Row
-from ecoobs.estimation.filters.kalman import FilterConfig, KalmanFilter
-from ecoobs.estimation.filters.linearization import ROUNDING
+from ecoobs.estimation.filters.kalman.covariance import FilterConfig, KalmanFilter
+from ecoobs.estimation.filters.kalman.linearization import ROUNDING
 from ecoobs.estimation.statespace.model import Structure, noise_root
 from ecoobs.graph.backends import CasadiBackend
 from ecoobs.graph.graph import Graph

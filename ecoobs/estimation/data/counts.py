@@ -17,8 +17,8 @@ from ecoobs.estimation.data.headings import names_time
 from ecoobs.graph.frontend.lowering import lower
 from ecoobs.support import arguments
 from ecoobs.support.columns import column_for, folded
-from ecoobs.systems.inputs import input_rows
 from ecoobs.systems.model import Model
+from ecoobs.systems.runs.inputs import input_rows
 from ecoobs.systems.timebase import Map, timebase
 
 _DATE = re.compile(r"\s*(\d{4}-\d\d|\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4})\b")

@@ -12,10 +12,10 @@ from scipy import special
 from ecoobs.errors import EcoobsError, option, warn
 from ecoobs.estimation import diagnostics
 from ecoobs.estimation.data.counts import Counts
-from ecoobs.estimation.filters.iterated import most_probable_path
 from ecoobs.estimation.filters.jumps import check_jumps
-from ecoobs.estimation.filters.passes import FilterProblem
-from ecoobs.estimation.filters.recursions import Divergence, FilterOutput
+from ecoobs.estimation.filters.kalman.iterated import most_probable_path
+from ecoobs.estimation.filters.kalman.passes import FilterProblem
+from ecoobs.estimation.filters.kalman.recursions import Divergence, FilterOutput
 from ecoobs.estimation.filters.steps import check_steps
 from ecoobs.estimation.result import BAND, Estimate
 from ecoobs.estimation.signals import changed_parameters
@@ -30,9 +30,9 @@ from ecoobs.graph.ode.cvodes import Breakdown
 from ecoobs.support import report
 from ecoobs.systems.layout import Role
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise
-from ecoobs.systems.scales import Scaling
-from ecoobs.systems.step_checks import diagnose_step
+from ecoobs.systems.runs.step_checks import diagnose_step
+from ecoobs.systems.stochastic.noise import Noise
+from ecoobs.systems.stochastic.scales import Scaling
 
 
 def run_filter(

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ecoobs.estimation.filters.likelihood import Likelihood
-from ecoobs.estimation.filters.particle import ParticleLikelihood
+from ecoobs.estimation.filters.particle.bootstrap import ParticleLikelihood
 from ecoobs.estimation.statespace.replicates import JointUnknowns
 
 

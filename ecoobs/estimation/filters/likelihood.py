@@ -11,9 +11,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ecoobs.estimation.filters.kalman import FilterConfig, KalmanFilter, backend
-from ecoobs.estimation.filters.passes import FilterProblem
-from ecoobs.estimation.filters.recursions import FilterOutput, smooth
+from ecoobs.estimation.filters.kalman.covariance import FilterConfig, KalmanFilter, backend
+from ecoobs.estimation.filters.kalman.passes import FilterProblem
+from ecoobs.estimation.filters.kalman.recursions import FilterOutput, smooth
 from ecoobs.estimation.statespace.model import Batch, data_rows
 from ecoobs.estimation.statespace.parametric import ParametricModel
 from ecoobs.estimation.statespace.setup import Setup

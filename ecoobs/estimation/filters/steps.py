@@ -4,7 +4,7 @@ import numpy as np
 
 from ecoobs.estimation.data.counts import Counts
 from ecoobs.systems.model import Model
-from ecoobs.systems.step_checks import Run, check_scheme, has_scheme
+from ecoobs.systems.runs.step_checks import Run, check_scheme, has_scheme
 
 
 def check_steps(model: Model, counts: Counts, x: np.ndarray) -> None:

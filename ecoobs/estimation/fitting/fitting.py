@@ -12,7 +12,7 @@ import pandas as pd
 
 from ecoobs.errors import FitWarning, option, require_known, warn
 from ecoobs.estimation.filters.filtering import run_filter
-from ecoobs.estimation.filters.kalman import METHODS
+from ecoobs.estimation.filters.kalman.covariance import METHODS
 from ecoobs.estimation.fitting.descent import descend
 from ecoobs.estimation.fitting.objective import FitProblem, Objective
 from ecoobs.estimation.fitting.result import Fit
@@ -20,7 +20,7 @@ from ecoobs.estimation.fitting.solution import Solution, by_kalman, by_particles
 from ecoobs.estimation.fitting.transform import ParameterTransform
 from ecoobs.estimation.fitting.uncertainty import cautions
 from ecoobs.estimation.result import Estimate
-from ecoobs.estimation.statespace.initial import counted_states
+from ecoobs.estimation.statespace.initial_state import counted_states
 from ecoobs.estimation.statespace.replicates import JointUnknowns, Replicates, for_each, naming
 from ecoobs.estimation.statespace.setup import Setup
 from ecoobs.estimation.statespace.unknowns import Unknowns
@@ -28,7 +28,7 @@ from ecoobs.support import arguments
 from ecoobs.support.batch import generator
 from ecoobs.systems.defaults import resolve_defaults
 from ecoobs.systems.model import Model, as_model
-from ecoobs.systems.noise import Noise
+from ecoobs.systems.stochastic.noise import Noise
 
 _NOISY = 2.0  # the sd of a particle filter's log-likelihood, above which its optimum is biased
 

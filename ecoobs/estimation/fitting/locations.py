@@ -12,7 +12,8 @@ import casadi as ca
 import numpy as np
 
 from ecoobs.estimation.data.counts import filled
-from ecoobs.estimation.statespace.initial import counted_states, sizes
+from ecoobs.estimation.statespace.initial import sizes
+from ecoobs.estimation.statespace.initial_state import counted_states
 from ecoobs.estimation.statespace.setup import Setup
 from ecoobs.graph.frontend.pulsed import lower_pulsed
 from ecoobs.graph.graph import KINKS, Graph, Lowered, derived, reads

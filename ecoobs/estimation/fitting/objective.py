@@ -8,8 +8,8 @@ import numpy as np
 
 from ecoobs.errors import EcoobsError
 from ecoobs.estimation.filters.joint import JointLikelihood
-from ecoobs.estimation.filters.passes import FilterProblem
-from ecoobs.estimation.filters.recursions import Divergence
+from ecoobs.estimation.filters.kalman.passes import FilterProblem
+from ecoobs.estimation.filters.kalman.recursions import Divergence
 from ecoobs.estimation.fitting.transform import ParameterTransform
 
 _TOLERANCE = 1e-3  # of a flow's steps while searching, in standard deviations

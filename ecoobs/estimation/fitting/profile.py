@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from ecoobs.errors import FitWarning, warn
-from ecoobs.estimation.filters.particle import suited_level
+from ecoobs.estimation.filters.particle.bootstrap import suited_level
 from ecoobs.estimation.fitting import profiling
 from ecoobs.estimation.fitting.objective import Objective, Point
 from ecoobs.estimation.fitting.response_surface import ResponseSurface

@@ -17,7 +17,7 @@ from ecoobs.estimation.result import BAND
 from ecoobs.graph.frontend import equations
 from ecoobs.support import arguments, report
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise
+from ecoobs.systems.stochastic.noise import Noise
 
 _DRAWS = 2**14
 _DIFFERENCE = 1e-6

@@ -8,8 +8,8 @@ import numpy as np
 
 from ecoobs.errors import ArgumentError, EcoobsError, listing, option, plural
 from ecoobs.estimation.filters.filtering import contradiction, diagnosed
-from ecoobs.estimation.filters.particle import suited_level
-from ecoobs.estimation.filters.particle_estimate import require_inexact
+from ecoobs.estimation.filters.particle.bootstrap import suited_level
+from ecoobs.estimation.filters.particle.estimate import require_inexact
 from ecoobs.estimation.fitting import optimize
 from ecoobs.estimation.fitting.convergence import Optimum, hessian_above_floor, settle
 from ecoobs.estimation.fitting.objective import FitProblem, Objective, Point

@@ -11,8 +11,8 @@ from ecoobs.estimation.fitting.convergence import Optimum, at_bound
 from ecoobs.estimation.fitting.objective import Objective, Point
 from ecoobs.estimation.fitting.transform import SPAN, ParameterTransform, influential_size
 from ecoobs.estimation.statespace.levels import names_read
-from ecoobs.systems.counting import NegativeBinomial
-from ecoobs.systems.noise import entries
+from ecoobs.systems.stochastic.counting import NegativeBinomial
+from ecoobs.systems.stochastic.noise import entries
 
 _FLAT = 1e-3  # a loss of log-likelihood that means nothing
 _UNBOUNDED = 0.25  # each count that is met exactly gains 1 as the logarithm of its noise falls by 1

@@ -10,7 +10,7 @@ from scipy import special, stats
 from ecoobs.errors import listing, option
 from ecoobs.estimation import diagnostics
 from ecoobs.estimation.filters.jumps import check_jumps
-from ecoobs.estimation.filters.recursions import Divergence
+from ecoobs.estimation.filters.kalman.recursions import Divergence
 from ecoobs.estimation.inference.pooling import Marginals
 from ecoobs.estimation.inference.problem import Problem
 from ecoobs.estimation.inference.sampler import RUNS, Draws

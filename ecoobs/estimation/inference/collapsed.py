@@ -5,8 +5,8 @@ import numpy as np
 from ecoobs.errors import listing
 from ecoobs.estimation.statespace.setup import Setup
 from ecoobs.estimation.statespace.unknowns import Unknowns
-from ecoobs.systems.counting import CountingError, Normal
-from ecoobs.systems.noise import Noise, entries
+from ecoobs.systems.stochastic.counting import CountingError, Normal
+from ecoobs.systems.stochastic.noise import Noise, entries
 
 _COLLAPSED = 0.02  # of the largest level, when each is relative to its default
 

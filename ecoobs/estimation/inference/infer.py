@@ -12,7 +12,7 @@ import pandas as pd
 
 from ecoobs.errors import ArgumentError, EcoobsError, option, require_known, unknown, warn
 from ecoobs.estimation.filters.filtering import contradiction, diagnosed
-from ecoobs.estimation.filters.kalman import METHODS
+from ecoobs.estimation.filters.kalman.covariance import METHODS
 from ecoobs.estimation.inference.member import Member
 from ecoobs.estimation.inference.posterior import REGRESSION, Posterior
 from ecoobs.estimation.inference.problem import PriorError, Problem
@@ -24,7 +24,7 @@ from ecoobs.estimation.statespace.replicates import naming
 from ecoobs.support import arguments
 from ecoobs.support.batch import generator
 from ecoobs.systems.model import Model, as_model
-from ecoobs.systems.noise import Noise
+from ecoobs.systems.stochastic.noise import Noise
 
 
 def infer(

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ecoobs.errors import ArgumentError, option, require_known, unknown
 from ecoobs.estimation.inference.member import Member
-from ecoobs.estimation.statespace.initial import counted_states
+from ecoobs.estimation.statespace.initial_state import counted_states
 from ecoobs.estimation.statespace.replicates import Replicates, split
 from ecoobs.estimation.truths import truths_of, unused
 from ecoobs.plotting import courses

@@ -13,7 +13,7 @@ from ecoobs.errors import ArgumentError, listing, option, plural, quiet
 from ecoobs.estimation.data.counts import Counts
 from ecoobs.estimation.fitting.transform import influential_size
 from ecoobs.estimation.inference.collapsed import off_zero
-from ecoobs.estimation.statespace.initial import counted_states
+from ecoobs.estimation.statespace.initial_state import counted_states
 from ecoobs.estimation.statespace.levels import names_read
 from ecoobs.estimation.statespace.replicates import JointUnknowns, Replicates, naming, split
 from ecoobs.estimation.statespace.setup import Setup
@@ -22,13 +22,13 @@ from ecoobs.graph.frontend.pulsed import lower_pulsed
 from ecoobs.graph.graph import reads
 from ecoobs.support import arguments
 from ecoobs.systems import lags
-from ecoobs.systems.counting import CountingError, LogNormal, NegativeBinomial
-from ecoobs.systems.covariance import Covariance
 from ecoobs.systems.defaults import resolve_defaults
-from ecoobs.systems.distributions import Gaussian, Prior
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise, entries
-from ecoobs.systems.priors import read_priors
+from ecoobs.systems.stochastic.counting import CountingError, LogNormal, NegativeBinomial
+from ecoobs.systems.stochastic.covariance import Covariance
+from ecoobs.systems.stochastic.distributions import Gaussian, Prior
+from ecoobs.systems.stochastic.noise import Noise, entries
+from ecoobs.systems.stochastic.priors import read_priors
 
 NOISE_SD = 0.8  # of the logarithm of a level
 _USUAL_ERROR = 0.2  # of a count on the log scale, as where a fit starts

@@ -16,7 +16,7 @@ from scipy.spatial import distance
 
 from ecoobs.estimation.data.counts import Counts, median_gap
 from ecoobs.estimation.inference.pooling import Marginals
-from ecoobs.estimation.statespace.initial import counted_states
+from ecoobs.estimation.statespace.initial_state import counted_states
 from ecoobs.systems.model import Model
 
 _FEWEST, _MOST = 10, 200  # counts to learn from

@@ -9,9 +9,9 @@ from scipy import special
 from ecoobs.errors import EcoobsError
 from ecoobs.estimation import formulas
 from ecoobs.estimation.data.counts import Counts
+from ecoobs.estimation.filters.kalman.batch import smooth_batch
 from ecoobs.estimation.filters.likelihood import Likelihood
-from ecoobs.estimation.filters.particle import ParticleLikelihood, generations
-from ecoobs.estimation.filters.recursions import smooth_batch
+from ecoobs.estimation.filters.particle.bootstrap import ParticleLikelihood, generations
 from ecoobs.estimation.inference.pooling import Marginals
 from ecoobs.estimation.signals import signals
 from ecoobs.estimation.statespace.families import Discrete

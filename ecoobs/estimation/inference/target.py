@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from ecoobs.estimation.filters.joint import JointLikelihood, JointParticleLikelihood
-from ecoobs.estimation.filters.particle_estimate import require_inexact
-from ecoobs.estimation.filters.passes import FilterProblem
+from ecoobs.estimation.filters.kalman.passes import FilterProblem
+from ecoobs.estimation.filters.particle.estimate import require_inexact
 from ecoobs.estimation.inference.mixture import Mixture
 from ecoobs.estimation.inference.problem import Problem
 

@@ -16,7 +16,7 @@ from scipy import special
 from ecoobs.errors import option
 from ecoobs.estimation.statespace.special import LOG_ROOT_TWO_PI, log_normal_cdf, log_rising
 from ecoobs.graph.backends import CasadiBackend
-from ecoobs.systems.scales import SCALES, Scaling
+from ecoobs.systems.stochastic.scales import SCALES, Scaling
 
 _LEAST_PRECISION = 1e-6  # of a site, relative to that of the prediction
 _NEWTON_STEPS = 6

@@ -10,7 +10,7 @@ from ecoobs.graph.backends import CasadiBackend
 from ecoobs.graph.frontend import equations
 from ecoobs.graph.graph import split, take
 from ecoobs.graph.kernel import Kernel
-from ecoobs.systems.scales import SCALES, Scaling
+from ecoobs.systems.stochastic.scales import SCALES, Scaling
 
 
 class Source(enum.Enum):

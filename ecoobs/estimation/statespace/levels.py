@@ -12,7 +12,7 @@ from ecoobs.estimation.data.counts import Counts, filled
 from ecoobs.graph.frontend import equations
 from ecoobs.graph.kernel import Kernel
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise, deviation, deviations, entries
+from ecoobs.systems.stochastic.noise import Noise, deviation, deviations, entries
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,12 +31,12 @@ from ecoobs.graph.pulses import Pulse, Pulsed, occurrences
 from ecoobs.graph.switching.expressions import regularized
 from ecoobs.graph.switching.knots import knots
 from ecoobs.systems import lags
-from ecoobs.systems.counting import LogNormal, NegativeBinomial, Normal, Poisson
-from ecoobs.systems.covariance import lower_factor
 from ecoobs.systems.layout import Layout
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise, correlations, counting_errors
-from ecoobs.systems.scales import Scaling
+from ecoobs.systems.stochastic.counting import LogNormal, NegativeBinomial, Normal, Poisson
+from ecoobs.systems.stochastic.covariance import lower_factor
+from ecoobs.systems.stochastic.noise import Noise, correlations, counting_errors
+from ecoobs.systems.stochastic.scales import Scaling
 from ecoobs.systems.timebase import Map, TimeBase, timebase
 
 # The Cholesky factor of a correlation matrix, by rows; None for the identity.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ecoobs.estimation.statespace.initial import Source
+from ecoobs.estimation.statespace.initial_moments import Source
 from ecoobs.estimation.statespace.levels import Levels
 from ecoobs.estimation.statespace.model import Batch, StateSpaceModel
 from ecoobs.estimation.statespace.setup import Setup

@@ -10,7 +10,7 @@ import numpy as np
 from ecoobs.graph.graph import Graph, derived
 from ecoobs.graph.pulses import Pulse, Schedule
 from ecoobs.systems.layout import Layout, Past
-from ecoobs.systems.scales import Scaling
+from ecoobs.systems.stochastic.scales import Scaling
 
 
 def tying(

@@ -13,8 +13,8 @@ from ecoobs.estimation.statespace.setup import Setup
 from ecoobs.estimation.statespace.unknowns import Unknowns
 from ecoobs.support import arguments
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise
-from ecoobs.systems.scales import SCALES
+from ecoobs.systems.stochastic.noise import Noise
+from ecoobs.systems.stochastic.scales import SCALES
 
 
 @dataclass(frozen=True, eq=False)

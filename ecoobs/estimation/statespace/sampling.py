@@ -13,7 +13,7 @@ from ecoobs.estimation.statespace.transition import Transition
 from ecoobs.graph.backends import CasadiBackend
 from ecoobs.graph.graph import Graph, derived
 from ecoobs.graph.kernel import Kernel
-from ecoobs.systems.scales import Scaling
+from ecoobs.systems.stochastic.scales import Scaling
 
 _LEVELS = 12
 _FEWEST = 10  # runs that show a spread

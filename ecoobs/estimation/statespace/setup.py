@@ -9,13 +9,14 @@ import numpy as np
 from ecoobs.errors import ArgumentError, option, warn
 from ecoobs.estimation.data.counts import Counts
 from ecoobs.estimation.statespace.families import Gaussian
-from ecoobs.estimation.statespace.initial import InitialDistribution, InitialState
+from ecoobs.estimation.statespace.initial import InitialDistribution
+from ecoobs.estimation.statespace.initial_state import InitialState
 from ecoobs.estimation.statespace.levels import names_read
 from ecoobs.estimation.statespace.model import StateSpaceModel, families
 from ecoobs.systems.defaults import resolve_defaults
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise
-from ecoobs.systems.scales import SCALES
+from ecoobs.systems.stochastic.noise import Noise
+from ecoobs.systems.stochastic.scales import SCALES
 
 
 class Setup(NamedTuple):

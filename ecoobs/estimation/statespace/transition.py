@@ -14,7 +14,7 @@ from ecoobs.graph.pulses import fault
 from ecoobs.graph.switching import modes
 from ecoobs.graph.switching.events import event_step, margin
 from ecoobs.graph.switching.expressions import regularized, with_expressions
-from ecoobs.systems.scales import Scaling
+from ecoobs.systems.stochastic.scales import Scaling
 
 
 class Transition(StateFunction):

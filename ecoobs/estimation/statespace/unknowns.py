@@ -12,11 +12,11 @@ from ecoobs.errors import warn
 from ecoobs.estimation.data.counts import median_gap
 from ecoobs.estimation.statespace.initial import sizes
 from ecoobs.estimation.statespace.setup import Setup
-from ecoobs.systems.counting import CountingError
-from ecoobs.systems.covariance import Covariance
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Entry, Level, Noise, correlations, deviation, entries
-from ecoobs.systems.scales import SCALES
+from ecoobs.systems.stochastic.counting import CountingError
+from ecoobs.systems.stochastic.covariance import Covariance
+from ecoobs.systems.stochastic.noise import Entry, Level, Noise, correlations, deviation, entries
+from ecoobs.systems.stochastic.scales import SCALES
 
 
 class NoiseLevel(NamedTuple):

@@ -15,8 +15,8 @@ from ecoobs.estimation.trials.draws import Draws
 from ecoobs.estimation.trials.parts import Parts
 from ecoobs.estimation.trials.stepper import Stepper
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise
-from ecoobs.systems.scales import Scaling
+from ecoobs.systems.stochastic.noise import Noise
+from ecoobs.systems.stochastic.scales import Scaling
 
 _TOLERANCE = 1e-4
 _WHITE_TOLERANCE = 1e-5  # noise that is held over a step is right only to the second order

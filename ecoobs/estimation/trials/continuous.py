@@ -22,9 +22,9 @@ from ecoobs.graph.frontend.pulsed import has_pulses, lower_pulsed
 from ecoobs.graph.graph import Graph, Lowered, derived, split
 from ecoobs.graph.pulses import Pulsed
 from ecoobs.systems.blocks import Block, labels
-from ecoobs.systems.missing import MISSING
 from ecoobs.systems.model import Model
-from ecoobs.systems.scales import SCALES
+from ecoobs.systems.runs.missing import MISSING
+from ecoobs.systems.stochastic.scales import SCALES
 
 _OWN, _NOISE = "plant:", ":noise"  # mark the slots of the plant, among those of the other blocks
 Families = tuple[Gaussian | None, ...]  # None for an output that is not read

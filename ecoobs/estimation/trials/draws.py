@@ -12,10 +12,10 @@ from ecoobs.errors import ArgumentError, listing, require_known
 from ecoobs.estimation.inference.posterior import Posterior
 from ecoobs.estimation.statespace.levels import Levels
 from ecoobs.support import arguments
-from ecoobs.systems.covariance import Covariance
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise, as_noise
-from ecoobs.systems.priors import draw, read_priors
+from ecoobs.systems.stochastic.covariance import Covariance
+from ecoobs.systems.stochastic.noise import Noise, as_noise
+from ecoobs.systems.stochastic.priors import draw, read_priors
 
 _NOISE_COLUMNS = ("process noise", "measurement noise", "negative binomial size")
 

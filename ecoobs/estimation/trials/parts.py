@@ -12,8 +12,8 @@ from ecoobs.observers.diagram import OrderedDiagram
 from ecoobs.observers.loops import reporting
 from ecoobs.observers.multirate import Held
 from ecoobs.systems.blocks import Block, as_diagram, portable
-from ecoobs.systems.missing import may_be_missing
 from ecoobs.systems.model import Model, as_model
+from ecoobs.systems.runs.missing import may_be_missing
 
 
 class Place(NamedTuple):

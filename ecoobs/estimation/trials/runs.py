@@ -17,8 +17,8 @@ from ecoobs.graph.graph import Lowered
 from ecoobs.graph.iteration import Iteration
 from ecoobs.support.arguments import HAT
 from ecoobs.systems import layout
-from ecoobs.systems.ripples import ripples
-from ecoobs.systems.simulation import cause
+from ecoobs.systems.runs.ripples import ripples
+from ecoobs.systems.runs.simulation import cause
 
 _BELOW_ZERO = "On the noise's scale nothing may fall below zero: limit a harvest with max(..., 0)."
 

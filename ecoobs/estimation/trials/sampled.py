@@ -12,7 +12,7 @@ from ecoobs.graph.frontend.lowering import Params, lower
 from ecoobs.graph.graph import Graph, Lowered, derived, reads, split, take
 from ecoobs.graph.kernel import Kernel
 from ecoobs.systems.blocks import Block, labels
-from ecoobs.systems.missing import MISSING
+from ecoobs.systems.runs.missing import MISSING
 
 _CUT = ":cut"  # no parameter has this name
 

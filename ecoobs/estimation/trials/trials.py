@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ecoobs.errors import ArgumentError, EcoobsError, listing, warn
 from ecoobs.estimation.data.counts import check_step
 from ecoobs.estimation.statespace.families import Censored
-from ecoobs.estimation.statespace.initial import InitialState
+from ecoobs.estimation.statespace.initial_state import InitialState
 from ecoobs.estimation.statespace.model import families
 from ecoobs.estimation.trials.draws import Draws
 from ecoobs.estimation.trials.parts import Parts
@@ -23,10 +23,10 @@ from ecoobs.graph.frontend.lowering import as_system
 from ecoobs.support import arguments
 from ecoobs.support.batch import generator, mapped
 from ecoobs.systems.blocks import state_vector
-from ecoobs.systems.inputs import input_rows
 from ecoobs.systems.lags import free_delays
-from ecoobs.systems.noise import Noise
-from ecoobs.systems.step_checks import LONG_STEP, Run, check_scheme, has_scheme
+from ecoobs.systems.runs.inputs import input_rows
+from ecoobs.systems.runs.step_checks import LONG_STEP, Run, check_scheme, has_scheme
+from ecoobs.systems.stochastic.noise import Noise
 from ecoobs.systems.timebase import Map
 
 _BATCH, _UNTRACED_BATCH = 2000, 25  # runs in a job; fixed, so that no executor changes a result

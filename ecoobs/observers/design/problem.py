@@ -23,7 +23,7 @@ from ecoobs.observers.design.kalman import kalman_gain
 from ecoobs.support import arguments
 from ecoobs.systems.layout import Role
 from ecoobs.systems.model import Model, require_outputs
-from ecoobs.systems.noise import Noise, correlations
+from ecoobs.systems.stochastic.noise import Noise, correlations
 
 _Result = TypeVar("_Result")
 

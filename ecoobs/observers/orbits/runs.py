@@ -13,7 +13,7 @@ from ecoobs.graph.ode.integration import integrate, iterate
 from ecoobs.observers.sampling import all_steps
 from ecoobs.support import arguments
 from ecoobs.systems.model import Model
-from ecoobs.systems.simulation import explained
+from ecoobs.systems.runs.simulation import explained
 from ecoobs.systems.timebase import Map, timebase
 
 _RTOL = 1e-8

@@ -9,7 +9,7 @@ from ecoobs.papers.examples import times
 from ecoobs.papers.theory import theorems
 from ecoobs.plotting import courses
 from ecoobs.plotting.courses import BLUE, GREEN, GREY, ORANGE
-from ecoobs.systems.simulation import simulate
+from ecoobs.systems.runs.simulation import simulate
 
 
 def euler_maps() -> Figure:

@@ -14,7 +14,7 @@ from ecoobs.papers.examples import prey_predator_map, times
 from ecoobs.plotting import courses
 from ecoobs.plotting.courses import BLUE, GREEN, GREY, ORANGE
 from ecoobs.systems.model import Model
-from ecoobs.systems.simulation import simulate
+from ecoobs.systems.runs.simulation import simulate
 
 _PLANE_STARTS = [[0.1, 0.03], [0.5, 0.25], [2.9, 0.02], [2.9, 0.4]]
 

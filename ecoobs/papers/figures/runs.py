@@ -11,7 +11,7 @@ from ecoobs.papers.examples import Example, example, times
 from ecoobs.papers.figures.portraits import orbit
 from ecoobs.plotting import courses
 from ecoobs.plotting.courses import BLUE, GREEN, GREY
-from ecoobs.systems.simulation import simulate
+from ecoobs.systems.runs.simulation import simulate
 
 
 def solution(name: str, end: float) -> Figure:

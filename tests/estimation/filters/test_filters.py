@@ -9,7 +9,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import ecoobs as eo
-from ecoobs.estimation.filters import recursions
+from ecoobs.estimation.filters.kalman import recursions
 
 BAND = scipy.stats.norm.ppf(0.975)
 
@@ -90,7 +90,7 @@ def test_the_smoother_is_the_same_in_pieces(monkeypatch, n):
     data = pd.concat([data] * 8).set_axis(np.arange(64.0))
     options = dict(noise=eo.Noise(0.3, 0.2, "linear"), initial=np.ones(n))
     whole = eo.estimate(system, data, **options)
-    monkeypatch.setattr(recursions, "_HELD", 1)
+    monkeypatch.setattr(recursions, "HELD", 1)
     assert_allclose(eo.estimate(system, data, **options).upper, whole.upper, rtol=1e-12)
 
 
@@ -267,5 +267,5 @@ def test_two_untraced_functions_of_one_size_stay_apart(method, dt):
         return eo.estimate(model, counts, method, noise=eo.Noise(0.05, 0.1), initial_sd=0.3).states
 
     with pytest.warns(eo.EcoobsWarning):
-        untraced = estimate(math.exp)
+        untraced = estimate(lambda x: math.exp(float(x)))
     assert_allclose(untraced, estimate(np.exp), rtol=1e-6)

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import ecoobs as eo
-from ecoobs.estimation.filters import genealogy
-from ecoobs.estimation.filters.particle import ParticleLikelihood
+from ecoobs.estimation.filters.particle import genealogy
+from ecoobs.estimation.filters.particle.bootstrap import ParticleLikelihood
 from ecoobs.estimation.statespace.setup import Setup
 from ecoobs.estimation.statespace.unknowns import Unknowns
 from tests.estimation.filters.exact import log_bands, on_grid

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import ecoobs as eo
-from ecoobs.estimation.filters import passes
+from ecoobs.estimation.filters.kalman import passes
 
 Z = stats.norm.ppf([0.025, 0.5, 0.975])
 METHODS = ["ekf", "ukf"]

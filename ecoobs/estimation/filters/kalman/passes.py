@@ -10,7 +10,7 @@ import numpy as np
 from ecoobs.errors import EcoobsError, option, warn
 from ecoobs.estimation.data.counts import Counts
 from ecoobs.estimation.data.time_grid import MOST_STEPS, Intervals, TimeGrid
-from ecoobs.estimation.filters.recursions import Divergence, FilterOutput, FilterPass
+from ecoobs.estimation.filters.kalman.recursions import Divergence, FilterOutput, FilterPass
 from ecoobs.estimation.statespace.families import Discrete
 from ecoobs.estimation.statespace.model import StateSpaceModel
 

@@ -12,7 +12,15 @@ from scipy import special, stats
 from ecoobs.errors import ArgumentError, require_known
 from ecoobs.graph.frontend.pulsed import lower_pulsed
 from ecoobs.support import arguments
-from ecoobs.systems.distributions import END, KNOTS, NO_LIMITS, Gaussian, Prior, Tabulated, Whole
+from ecoobs.systems.stochastic.distributions import (
+    END,
+    KNOTS,
+    NO_LIMITS,
+    Gaussian,
+    Prior,
+    Tabulated,
+    Whole,
+)
 
 WIDE = "wide"
 _COMPARISONS = {ca.OP_ADD, ca.OP_SUB, ca.OP_LT, ca.OP_LE, ca.OP_FMIN, ca.OP_FMAX}

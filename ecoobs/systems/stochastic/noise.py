@@ -11,9 +11,9 @@ import pandas as pd
 from ecoobs.errors import ArgumentError, listing, unknown
 from ecoobs.graph.frontend import equations
 from ecoobs.support import arguments
-from ecoobs.systems.counting import CountingError, checked_level
-from ecoobs.systems.covariance import Covariance, correlation
-from ecoobs.systems.scales import SCALES
+from ecoobs.systems.stochastic.counting import CountingError, checked_level
+from ecoobs.systems.stochastic.covariance import Covariance, correlation
+from ecoobs.systems.stochastic.scales import SCALES
 
 Entry: TypeAlias = float | str | CountingError
 Level: TypeAlias = Entry | Mapping[str, Entry] | Covariance | np.ndarray | None

@@ -20,11 +20,11 @@ from ecoobs.graph.ode.cvodes import Breakdown
 from ecoobs.graph.ode.integration import iterate
 from ecoobs.support import arguments, report
 from ecoobs.systems.blocks import overrides, state_vector
-from ecoobs.systems.inputs import input_rows
 from ecoobs.systems.layout import shown
-from ecoobs.systems.missing import MISSING, has_gaps, integrate_with_gaps
-from ecoobs.systems.ripples import check_ripples
-from ecoobs.systems.step_checks import Run, check_scheme, diagnosed_steps
+from ecoobs.systems.runs.inputs import input_rows
+from ecoobs.systems.runs.missing import MISSING, has_gaps, integrate_with_gaps
+from ecoobs.systems.runs.ripples import check_ripples
+from ecoobs.systems.runs.step_checks import Run, check_scheme, diagnosed_steps
 from ecoobs.systems.timebase import Map
 
 RTOL = 1e-9

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import ecoobs as eo
-from ecoobs.systems.priors import draw, read_priors
+from ecoobs.systems.stochastic.priors import draw, read_priors
 
 MODEL = eo.Model.from_equations(
     {"N": "r*N*(1 - N/K) - h*N*(t > start) + b + m + s + cap"},

@@ -17,8 +17,8 @@ exactly, and it keeps its digits under a prior that is many millions of times wi
 from typing import Any, NamedTuple
 
 from ecoobs.estimation.data.time_grid import Row
-from ecoobs.estimation.filters.kalman import Correction, KalmanFilter
-from ecoobs.estimation.filters.linearization import Affine, Gaussian, linearize
+from ecoobs.estimation.filters.kalman.covariance import Correction, KalmanFilter
+from ecoobs.estimation.filters.kalman.linearization import Affine, Gaussian, linearize
 from ecoobs.estimation.statespace.model import noise_root
 
 

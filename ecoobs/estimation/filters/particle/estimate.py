@@ -10,10 +10,10 @@ from ecoobs.errors import ArgumentError, EcoobsError, listing, option, warn
 from ecoobs.estimation.data.counts import Counts
 from ecoobs.estimation.data.time_grid import TimeGrid
 from ecoobs.estimation.filters.filtering import diagnosed, tables
-from ecoobs.estimation.filters.genealogy import Sample, smoothed
-from ecoobs.estimation.filters.particle import Generation, generations, suited_level
-from ecoobs.estimation.filters.passes import FilterProblem
-from ecoobs.estimation.filters.recursions import Divergence
+from ecoobs.estimation.filters.kalman.passes import FilterProblem
+from ecoobs.estimation.filters.kalman.recursions import Divergence
+from ecoobs.estimation.filters.particle.bootstrap import Generation, generations, suited_level
+from ecoobs.estimation.filters.particle.genealogy import Sample, smoothed
 from ecoobs.estimation.filters.steps import check_steps
 from ecoobs.estimation.result import BAND, Estimate
 from ecoobs.estimation.signals import changed_parameters
@@ -22,9 +22,9 @@ from ecoobs.estimation.statespace.model import StateSpaceModel
 from ecoobs.estimation.statespace.observation import outputs_on_scales, sites_kernel
 from ecoobs.estimation.statespace.sampling import sample_gaussians
 from ecoobs.systems.model import Model
-from ecoobs.systems.noise import Noise
-from ecoobs.systems.scales import Scaling
-from ecoobs.systems.step_checks import has_scheme
+from ecoobs.systems.runs.step_checks import has_scheme
+from ecoobs.systems.stochastic.noise import Noise
+from ecoobs.systems.stochastic.scales import Scaling
 
 PARTICLES = 10_000
 _FEWEST = 30  # effective particles, under which they have collapsed

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecoobs.estimation.filters.particle import Generation
+from ecoobs.estimation.filters.particle.bootstrap import Generation
 
 _HELD = 30_000_000  # numbers
 _SHORTEST_LAG = 10  # rows with counts

@@ -15,8 +15,8 @@ import numpy as np
 
 from ecoobs.errors import EcoobsError, quiet
 from ecoobs.estimation.data.time_grid import Row, TimeGrid
-from ecoobs.estimation.filters.passes import FilterProblem
-from ecoobs.estimation.filters.recursions import Divergence
+from ecoobs.estimation.filters.kalman.passes import FilterProblem
+from ecoobs.estimation.filters.kalman.recursions import Divergence
 from ecoobs.estimation.statespace.log_rates import logs_simplified
 from ecoobs.estimation.statespace.model import Batch, StateSpaceModel, Structure, correlated
 from ecoobs.estimation.statespace.observation import Observation

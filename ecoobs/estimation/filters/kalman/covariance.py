@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecoobs.estimation.data.time_grid import Row
-from ecoobs.estimation.filters.linearization import ROUNDING, Gaussian, linearize
+from ecoobs.estimation.filters.kalman.linearization import ROUNDING, Gaussian, linearize
 from ecoobs.estimation.statespace.model import Factor, Structure, noise_root
 from ecoobs.estimation.statespace.observation import Observation
 from ecoobs.estimation.statespace.transition import Transition

@@ -20,7 +20,7 @@ from ecoobs.graph.ode.cvodes import Breakdown
 from ecoobs.graph.ode.integration import iterate
 from ecoobs.graph.pulses import occurrences, resolution
 from ecoobs.systems.layout import Role
-from ecoobs.systems.ripples import ripples
+from ecoobs.systems.runs.ripples import ripples
 
 LONG_STEP = 'The step of discretize may be too long for its method: try "exact".'
 _ROWS = 48  # from the start of a run, and as many again from all over it

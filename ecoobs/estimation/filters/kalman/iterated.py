@@ -11,8 +11,8 @@ import dataclasses
 import numpy as np
 
 from ecoobs.errors import option, warn
-from ecoobs.estimation.filters.passes import FilterProblem
-from ecoobs.estimation.filters.recursions import Divergence, FilterOutput, smooth
+from ecoobs.estimation.filters.kalman.passes import FilterProblem
+from ecoobs.estimation.filters.kalman.recursions import Divergence, FilterOutput, smooth
 
 _MOST_ITERATIONS = 300
 _TOLERANCE = 1e-4  # of a step, in standard deviations

@@ -13,8 +13,8 @@ variance as negative, so that the square-root form is used instead.
 from typing import Any
 
 from ecoobs.estimation.data.time_grid import Row
-from ecoobs.estimation.filters.kalman import Correction, KalmanFilter
-from ecoobs.estimation.filters.linearization import Gaussian, linearize
+from ecoobs.estimation.filters.kalman.covariance import Correction, KalmanFilter
+from ecoobs.estimation.filters.kalman.linearization import Gaussian, linearize
 
 _SHRINKS = 1e4  # a variance by at most this; the relative error is its square times the rounding
 

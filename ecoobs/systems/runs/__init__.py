@@ -1,0 +1,1 @@
+"""Simulating a system: its inputs, the run, and the checks along it."""
