@@ -193,14 +193,15 @@ def compare(make):
     warnings.simplefilter("ignore")
     case = make()
     first, result = timed(case.ours)
-    again = repeated(case.ours)
-    repeated(case.ours, 2)
-    sustained = repeated(case.ours)
-    cells, truth = [case.title, duration(first), duration(again)], case.truth and case.truth()
-    for name, peer in case.others.items():
-        cold, found = timed(peer)
-        warm, truth = repeated(peer), found if truth is None else truth
-        ratios = np.array([cold / first, warm / again, warm / sustained]) / case.share
+    cold, answers = zip(*map(timed, case.others.values()), strict=True)
+    again = repeated(case.ours, *case.others.values())
+    repeated(case.ours, seconds=2)
+    sustained = repeated(case.ours, *case.others.values())
+    times = np.array([[first, *cold], again, sustained])
+    cells = [case.title, duration(first), duration(again[0])]
+    truth = case.truth() if case.truth else answers[0]
+    for name, found, theirs in zip(case.others, answers, times.T[1:], strict=True):
+        ratios = theirs / times[:, 0] / case.share
         errors = (
             np.abs(np.subtract(x, truth)).max() / np.abs(truth).max() for x in (result, found)
         )
@@ -215,7 +216,7 @@ def first_fit(n):
     rough, options = {"c": 1.3 * plant.params["c"]}, dict(initial_sd=0.1, fit_noise=False)
     first, found = timed(lambda: eo.fit(plant, counts, rough, noise=NOISE, starts=1, **options))
     miss = (found.params["c"] - plant.params["c"]) / found.stderr["c"]
-    timing.row(str(n), duration(first), figure(first / repeated(peer)), f"{miss:.2f}")
+    timing.row(str(n), duration(first), figure(first / repeated(peer)[0]), f"{miss:.2f}")
 
 
 CASES = {

@@ -12,6 +12,7 @@ import ecoobs as eo
 
 PROCESS, MEASUREMENT = 0.01, 0.05
 NOISE = eo.Noise(PROCESS, MEASUREMENT, "linear")
+TURNS = 20
 
 
 def timed(call):
@@ -21,12 +22,17 @@ def timed(call):
     return time.perf_counter() - start, result
 
 
-def repeated(call, seconds=1):
-    """Give the median duration of a call that is repeated for so long."""
-    durations = []
-    while sum(durations) < seconds:
-        durations.append(timed(call)[0])
-    return np.median(durations)
+def repeated(*calls, seconds=1):
+    """Give the median duration of each call, when it is repeated for so long.
+
+    They take turns, so that a change in the machine's load falls on all of them.
+    """
+    durations = [[] for _ in calls]
+    for until in np.linspace(0, seconds, TURNS + 1)[1:]:
+        for call, own in zip(calls, durations, strict=True):
+            while sum(own) < until:
+                own.append(timed(call)[0])
+    return np.array([np.median(own) for own in durations])
 
 
 def in_new_process(function, *arguments):
