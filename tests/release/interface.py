@@ -26,7 +26,7 @@ def members(cls, prefix):
     found = {}
     for base in reversed(cls.__mro__):
         if base.__module__.startswith("ecoobs"):
-            for name in [*vars(base), *vars(base).get("__annotations__", ())]:
+            for name in [*vars(base), *inspect.get_annotations(base)]:
                 if not name.startswith("_"):
                     member = getattr(cls, name, None)
                     found[prefix + name] = signature(member) if callable(member) else None

@@ -105,14 +105,20 @@ def test_limits_lie_above_what_users_bring():
         ("x".ljust(MAX_LENGTH + 1), "limit is 50,000"),
         ("(" * 300 + "x" + ")" * 300, "nested too deeply"),
         ("-" * 40_000 + "x", "nested too deeply"),
-        ("x+" * 20_000 + "x", "nested too deeply"),
         ("exp(" * 150 + "x x" + ")" * 150, "matching brackets"),
     ],
-    ids=["length", "brackets", "signs", "terms", "deep slip"],
+    ids=["length", "brackets", "signs", "deep slip"],
 )
 def test_beyond_the_limits(text, message):
     with pytest.raises(eo.EcoobsError, match=message):
         value(text)
+
+
+def test_a_very_long_sum_is_right_or_refused():
+    try:  # from Python 3.14, the parser's limit depends on the size of the stack
+        assert value("x+" * 20_000 + "x") == 40_002
+    except eo.EcoobsError as error:
+        assert "nested too deeply" in str(error)
 
 
 def test_a_tower_of_powers_is_not_worked_out_in_integers():

@@ -218,7 +218,10 @@ def test_differences_at_any_scale_and_beside_kinks(f, x, slope):
 
 @pytest.mark.parametrize(
     ("f", "message"),
-    [(math.sqrt, "ValueError: math domain"), (lambda x: np.array([x**0.5]), "complex number")],
+    [
+        (math.sqrt, "ValueError: (math domain|expected a nonnegative input)"),  # from Python 3.14
+        (lambda x: np.array([x**0.5]), "complex number"),
+    ],
 )
 def test_an_untraced_failure_is_reported_and_not_printed(f, message, capfd):
     with pytest.warns(eo.EcoobsWarning):
