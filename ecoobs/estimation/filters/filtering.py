@@ -114,6 +114,7 @@ def _count_loglik(
     """Turn the log-likelihood on the scales into the log-density of the counts themselves."""
     # On the square-root scale a zero stands for all that is below it, so it has a chance.
     zeros = (y == 0) & [family == Gaussian("sqrt") for family in structure.families]
+    zeros &= variances > 0
     sd = np.sqrt(variances[zeros])
     z = innovations[zeros] / sd
     of_zeros = special.log_ndtr(z) + z**2 / 2 + np.log(sd) + LOG_ROOT_TWO_PI

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -49,23 +49,23 @@ class Call:
             self(point) if self.reads_time else self._result(np.concatenate([_ZERO, point]), float)
         )
 
-    def record(self) -> Program:
-        """Trace the function or, if it needs plain numbers, its copy that takes symbols."""
+    def record(self) -> tuple[Program, bool]:
+        """Trace the function or else its copy that takes symbols. Tell whether it was the copy."""
         try:
-            return self._record()
+            return self._record(), False
         except Untraceable:
             # A copy that fails in some other way says nothing of the function itself.
             with contextlib.suppress(Exception):
-                return dataclasses.replace(
-                    self, function=accepting_symbols(self.function)
-                )._record()
+                copy = dataclasses.replace(self, function=accepting_symbols(self.function))
+                return copy._record(), True
             raise
 
     def _record(self) -> Program:
         tape = Tape()
         try:
-            result = self._result(symbols.variables(tape, self._length), object)
+            result = self._result(symbols.variables(tape, self.length), object)
         finally:
+            tape.is_recording = False
             if tape.fault:
                 raise Untraceable(tape.fault)
         return tape.finish(symbols.position(each, tape) for each in result)
@@ -95,14 +95,9 @@ class Call:
         return [(name, np.shape(self.params[name])) for name in self.symbolic]
 
     @property
-    def _length(self) -> int:
+    def length(self) -> int:
+        """The number of entries in a point."""
         return 1 + self.nx + self.nu + sum(math.prod(shape) for _, shape in self._shapes)
-
-    def probes(self) -> Iterator[np.ndarray]:
-        """Give test points at a range of scales, the same ones every time."""
-        random, values = np.random.default_rng(0), flatten(self.params, self.symbolic)
-        for scale in (1, 0.1, 10, 1e-3, 1e3, 1e-6, 1e6):
-            yield np.append(scale * random.uniform(0.5, 1.5, 1 + self.nx + self.nu), values)
 
 
 def flatten(params: Mapping[str, Any], names: Collection[str]) -> np.ndarray:

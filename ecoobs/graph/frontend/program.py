@@ -101,11 +101,16 @@ class Program(NamedTuple):
 
 
 class Tape:
-    """Records a program, a step at a time. `fault` says why the record is not to be trusted."""
+    """Records a program, a step at a time.
+
+    `fault` says why the record is not to be trusted. Once it `may_raise`, a NaN in it can stand
+    for an exception of the function.
+    """
 
     def __init__(self) -> None:
         self.steps: list[Step] = []
         self.fault: str | None = None
+        self.is_recording, self.may_raise = True, False
 
     def record(self, *step: Hashable) -> int:
         """Append a step and give its position."""

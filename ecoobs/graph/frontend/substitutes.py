@@ -83,18 +83,27 @@ def _scalar(plain: Callable[..., Any], symbolic: Callable[..., Any]) -> Callable
     def function(*operands: Any) -> Any:
         if not any(map(_is_symbolic, operands)):
             return plain(*operands)
-        return symbolic(*(x.item() if isinstance(x, np.ndarray) else x for x in operands))
+        result = symbolic(*(x.item() if isinstance(x, np.ndarray) else x for x in operands))
+        if isinstance(result, Symbol) and plain.__name__ in _WITH_DOMAIN:
+            result.tape.may_raise = True
+        return result
 
     return function
 
 
-def _extreme(plain: Callable[..., Any], pick: np.ufunc) -> Callable[..., Any]:
-    """Make Python's `min` or `max`, which gives NaN only if its first value is."""
+def _extreme(plain: Callable[..., Any], pick: np.ufunc, strict: np.ufunc) -> Callable[..., Any]:
+    """Make Python's `min` or `max`, which gives NaN only if its first value is.
+
+    A NaN that may stand for an error of `math` is passed on, by `strict`.
+    """
 
     def function(*given: Any, **options: Any) -> Any:
         values = list(given[0] if len(given) == 1 else given)
-        if options or not any(isinstance(each, Symbol) for each in values):
+        symbol = next((each for each in values if isinstance(each, Symbol)), None)
+        if options or symbol is None:
             return plain(values, **options)
+        if symbol.tape.may_raise:
+            return functools.reduce(strict, values)
         return functools.reduce(pick, values) + np.where(np.sign(values[0]) < 2, 0, np.nan)
 
     return function
@@ -134,6 +143,7 @@ class _Module:
         return _SUBSTITUTES.get(value, value) if callable(value) else value
 
 
+_WITH_DOMAIN = {"sqrt", "pow", "log", "log1p", "log2", "log10", "asin", "acos"}
 _MATH: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("exp", "expm1", "log1p", "log2", "log10", "sqrt")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
@@ -148,8 +158,8 @@ _SUBSTITUTES: dict[Any, Any] = {
     **{each: _new_array(each) for each in (np.zeros, np.ones, np.full, np.eye)},
     **{each: _conversion(each) for each in (np.array, np.asarray)},
     np.empty: _new_array(np.zeros),  # so that every trace of a function is the same
-    min: _extreme(min, np.fmin),
-    max: _extreme(max, np.fmax),
+    min: _extreme(min, np.fmin, np.minimum),
+    max: _extreme(max, np.fmax, np.maximum),
     math: _Module(math),
     np: _Module(np),
 }

@@ -1,5 +1,7 @@
 """Symbolic numbers and arrays that record what a Python function does to them."""
 
+import contextlib
+import inspect
 from collections.abc import Callable
 from numbers import Real
 from typing import Any, NoReturn
@@ -9,12 +11,8 @@ import numpy as np
 from ecoobs.graph.frontend.program import OPERATIONS, Tape
 
 # On the results of comparisons, & | ~ are the logical operations.
-_SYNONYMS = {
-    "bitwise_and": "logical_and",
-    "bitwise_or": "logical_or",
-    "invert": "logical_not",
-    "float_power": "power",
-}
+_BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
+_SYNONYMS = _BITWISE | {"float_power": "power"}
 
 
 class Untraceable(BaseException):
@@ -29,7 +27,14 @@ def _apply(operation: str, *operands: Any) -> Any:
     tape = next((each.tape for each in operands if isinstance(each, Symbol)), None)
     if tape is None:
         return np.asarray(getattr(np, operation)(*operands)).item()
+    if operation in _BITWISE and any(_is_integer(each) for each in operands):
+        raise Untraceable("it works on the bits of a whole number")
+    operation = _SYNONYMS.get(operation, operation)
     return Symbol(tape, tape.record(operation, *[position(each, tape) for each in operands]))
+
+
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
 def position(value: Any, tape: Tape) -> int:
@@ -74,8 +79,7 @@ class _Dispatch:
     """Routes NumPy's functions to the tape."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        name = _SYNONYMS.get(ufunc.__name__, ufunc.__name__)
-        if name in OPERATIONS:
+        if (name := ufunc.__name__) in OPERATIONS or name in _SYNONYMS:
             ufunc = _elementwise(name, ufunc.nin)
         elif name != "matmul":
             raise Untraceable(f"it calls {name}")
@@ -88,10 +92,10 @@ class _Dispatch:
     def __array_function__(self, func: Any, types: Any, args: Any, options: Any) -> Any:
         if func is np.where or func is np.clip:
             return (_where if func is np.where else _clip)(*args, **options)
-        try:
-            return _wrap(func(*_objects(args), **options))
-        except (TypeError, RecursionError):
-            raise Untraceable(f"it calls {func.__module__}.{func.__name__}") from None
+        if func is not np.nan_to_num:  # which leaves an array of objects as it is
+            with contextlib.suppress(TypeError, RecursionError):
+                return _wrap(func(*_objects(args), **options))
+        raise Untraceable(f"it calls {func.__module__}.{func.__name__}")
 
 
 class SymbolArray(_Dispatch, np.ndarray):
@@ -129,6 +133,26 @@ class Symbol(_Dispatch):
 
     __int__ = __index__ = __float__
 
+    def __str__(self) -> str:
+        if self.tape.is_recording:  # afterwards it may be part of an error's message
+            self._refuse("it makes text of a value")
+        return "a symbol"
+
+    def __format__(self, specification: str) -> str:
+        return str(self)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        # pandas rejects a key of the wrong type without hashing it, so `harvests.get(t, 0)` would
+        # be 0 for a Series. Its `isinstance` of the key comes here, directly or through `abc`.
+        frame = inspect.currentframe()
+        for _ in range(2):
+            frame = frame and frame.f_back
+            is_pandas = frame and frame.f_globals.get("__name__", "").startswith("pandas.")
+            if frame and is_pandas and frame.f_locals.get("key") is self:
+                self._refuse("it looks a value up in a table")
+        return Symbol
+
     def __getattr__(self, name: str) -> Callable[..., Any]:
         # On an ordinary array of objects, numpy.exp looks for a method exp, and so on.
         if name in OPERATIONS:
@@ -154,8 +178,8 @@ for _name, _operation in {
     "floordiv": "floor_divide",
     "mod": "remainder",
     "pow": "power",
-    "and": "logical_and",
-    "or": "logical_or",
+    "and": "bitwise_and",
+    "or": "bitwise_or",
 }.items():
     setattr(Symbol, f"__{_name}__", _operator(_operation))
     setattr(Symbol, f"__r{_name}__", _operator(_operation, reflected=True))
@@ -163,7 +187,7 @@ for _name, _operation in {
     "neg": "negative",
     "pos": "positive",
     "abs": "absolute",
-    "invert": "logical_not",
+    "invert": "invert",
     "lt": "less",
     "le": "less_equal",
     "gt": "greater",

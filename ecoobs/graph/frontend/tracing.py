@@ -14,20 +14,21 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ecoobs.errors import FILTERS_LOCK, ArgumentError, plural, quiet, warn
+from ecoobs.errors import FILTERS_LOCK, warn
 from ecoobs.graph.callback import Opaque
+from ecoobs.graph.frontend import probing
 from ecoobs.graph.frontend.call import Call, Function, flatten
 from ecoobs.graph.frontend.program import Program
 from ecoobs.graph.frontend.symbols import Untraceable
 from ecoobs.graph.graph import Graph, Lowered
-from ecoobs.graph.kernel import Kernel
 
 
 @dataclass
 class _History:
     """What has been found out about one system's functions."""
 
-    verified: dict[Program, bool] = field(default_factory=dict)
+    faults: dict[Program, str | None] = field(default_factory=dict)
+    called: bool = False
     warned: bool = False
 
 
@@ -63,6 +64,10 @@ def _lower(
             Call(function, f"{role} function of {system.name}", nx, nu, size, symbolic, params)
             for role, (function, size) in roles.items()
         ]
+        if not history.called:
+            history.called = True
+            for call in calls:
+                probing.call_once(call)
         traces = [_trace(call, history) for call in calls]
         if all(isinstance(trace, Program) for trace in traces):
             break
@@ -83,67 +88,24 @@ def _lower(
 def _trace(call: Call, history: _History) -> Program | str:
     """Give the function's checked program, or the reason why it has none."""
     try:
-        program = call.record()
+        program, is_of_copy = call.record()
     except Untraceable as reason:
         return str(reason)
     except Exception as error:  # a real fault shows again when it is called with numbers
-        return _raising(error)
-    if program not in history.verified:
-        if len(history.verified) > 16:
-            history.verified.clear()
-        history.verified[program] = _agrees(call, program)
-    return program if history.verified[program] else "its trace disagrees with its values"
-
-
-def _raising(error: Exception) -> str:
-    return f"on symbols it raises {type(error).__name__}: {error}"
-
-
-def _samples(call: Call, untraced: str = "") -> list[tuple[np.ndarray, np.ndarray]]:
-    """Evaluate the function at the probes that lie in its domain; refuse it if it is faulty."""
-    samples, failure = [], None
-    for point in call.probes():
-        try:
-            with quiet():
-                samples.append((point, call(point)))
-        except ArgumentError:
-            raise
-        except Exception as error:
-            failure = error
-    if samples or failure is None:
-        return samples
-    # Every probe may just have missed a narrow domain, such as the years of a table.
-    outside = (
-        isinstance(failure, ValueError | ArithmeticError | LookupError | AssertionError)
-        and not (isinstance(failure, KeyError) and all(isinstance(a, str) for a in failure.args))
-        and _raising(failure) != untraced
-    )
-    if outside and call.size is not None:
-        return samples
-    hint = (
-        " Declare its outputs with outputs=, so that it need not be tried out." if outside else ""
-    )
-    raise ArgumentError(
-        f"The {call.role} raises {type(failure).__name__}: {failure}. It is called as "
-        f"f(t, x, u, params), with {plural(call.nx, 'state')}, {plural(call.nu, 'input')} "
-        f"and the parameters {list(call.params)}.{hint}"
-    ) from failure
-
-
-def _agrees(call: Call, program: Program) -> bool:
-    point = ca.SX.sym("point", next(call.probes()).size)
-    kernel = Kernel.of([point], [program.run(dict(enumerate(ca.vertsplit(point))))])
-    for probe, expected in _samples(call):
-        (traced,), finite = kernel(probe), np.isfinite(expected)
-        if not np.allclose(traced[finite], expected[finite], rtol=1e-8, atol=0):
-            return False
-    return True
+        return probing.raising(error)
+    if program not in history.faults:
+        if len(history.faults) > 16:
+            history.faults.clear()
+        # The exact slope of sqrt(max(x, 0)) is inf * 0 for x < 0. Differences give 0, and a
+        # function that needs the copy has had them in every release.
+        history.faults[program] = probing.fault_of(call, program, needs_slopes=is_of_copy)
+    return history.faults[program] or program
 
 
 def _fall_back(call: Call, reason: str, history: _History) -> Call:
     size = call.size
     if not history.warned or size is None:
-        samples = _samples(call, reason)
+        samples = probing.samples(call, reason)
         size = samples[0][1].size if samples else size
     if not history.warned:
         history.warned = True

@@ -21,7 +21,8 @@ def input_rows(
             raise ArgumentError(f"inputs gives no value for {listing(missing)}.")
         signals = [given[label] for label in labels]
     elif np.isscalar(inputs) or (not isinstance(inputs, list | tuple) and np.ndim(inputs) == 0):
-        value = 0.0 if inputs == 0 else float(arguments.array(inputs, "inputs", gaps))
+        is_default = type(inputs) is int and inputs == 0
+        value = 0.0 if is_default else float(arguments.array(inputs, "inputs", gaps))
         if value and not labels:
             raise ArgumentError("This system has no inputs. Did you mean initial_state=?")
         return np.full((len(times), len(labels)), value)

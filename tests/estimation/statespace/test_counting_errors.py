@@ -159,3 +159,11 @@ def test_impossible_counts_and_levels_are_refused(counts, error, message):
 def test_impossible_errors_are_refused(make, message):
     with pytest.raises(eo.EcoobsError, match=message):
         make()
+
+
+def test_an_impossible_count_beside_certain_zeros_has_no_chance():
+    model = eo.Model.from_equations({"N": "max(N - 3, 0)"}, dt=1)
+    counts, exact = pd.DataFrame({"N": [4, 2, 0, 0]}), eo.Noise(0, 0, "sqrt")
+    with pytest.warns(eo.EcoobsWarning):
+        found = eo.estimate(model, counts, noise=exact, initial=[4], initial_sd=1)
+    assert found.count_loglik == -np.inf

@@ -79,17 +79,55 @@ def test_methods_and_partial_functions_are_traced(function):
 @pytest.mark.parametrize("name", sorted(substitutes._MATH))
 def test_each_function_is_that_of_math(name):
     function, count = getattr(math, name), 2 if name in ("atan2", "pow", "hypot") else 1
-    model = eo.Model(lambda t, x, u, p: [function(*x)] * count, states=count)
-    for x in ([0.3, 1.7], [0.9, -2.0]):
-        assert_allclose(model.dynamics(0, x[:count], []), function(*x[:count]), rtol=1e-14)
+    model = eo.Model(lambda t, x, u, p: [function(*(x + 0.05))] * count, states=count)
+    for x in np.array([[0.3, 1.7], [0.9, -2.0]])[:, :count]:
+        assert_allclose(model.dynamics(0, x, []), function(*(x + 0.05)), rtol=1e-14)
 
 
 def test_min_and_max_treat_nan_as_python_does():
     def update(t, x, u, p):
-        return [max(0.5, np.log(x[0])), min(np.sqrt(x[0]), x[1])]
+        return [max(0.5, np.log(x[0] + 0.5)), min(np.sqrt(x[0] + 0.5), x[1])]
 
     graph = lower(eo.Model(update, states=2)).graph
     assert_allclose(graph.update(0, [-1, 2], (), ())[0], [0.5, np.nan])
+
+
+def test_max_does_not_hide_an_error_of_math():
+    model = eo.Model(lambda t, x, u, p: max(0, x[0] + 2 * math.log(8 - x[0])), states=1, dt=1)
+    with pytest.raises(eo.EcoobsError, match="t = 1.*domain"):
+        eo.simulate(model, [0, 1], 0, 9)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda x, u: math.sqrt(max(x - 20, 0)),
+        lambda x, u: max(x - 20, 0) ** 0.7,
+        lambda x, u: math.pow(u * x, 0.7),
+    ],
+)
+def test_a_root_of_zero_keeps_its_slope(loss):
+    with pytest.warns(eo.EcoobsWarning, match="no slope"):
+        model = eo.Model(lambda t, x, u, p: x * (1 - x / 10) - loss(*x, *u), states=1, inputs=1)
+    assert_allclose(eo.equilibrium(model).states, [10])
+    assert_allclose(model.linearize([10], 0).A, [[-1]], rtol=1e-7)
+
+
+def test_what_a_function_sets_up_once_holds_plain_numbers():
+    class Lazy:
+        gain = None
+
+        def update(self, t, x, u, p):
+            survival = math.exp(-x[0])
+            if self.gain is None:
+                self.gain = np.zeros(1)
+                self.gain[0] = p["a"]
+            return survival * self.gain
+
+    lazy = Lazy()
+    model = eo.Model(lazy.update, states=1, params={"a": 2.0}, dt=1)
+    assert eo.simulate(model, [0, 1], 0, 1).x[0, 1] == pytest.approx(2 / math.e)
+    assert type(lazy.gain) is np.ndarray and lazy.gain.tolist() == [2]
 
 
 def test_a_function_that_catches_an_error_of_math_is_called_as_it_is():

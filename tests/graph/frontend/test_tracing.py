@@ -3,6 +3,7 @@ from dataclasses import dataclass
 
 import control
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -63,6 +64,18 @@ UNTRACEABLE = [
 ]
 
 
+def or_zero(table, key):
+    try:
+        return table[key]
+    except KeyError:
+        return 0
+
+
+def by_name(x):
+    named = pd.Series(x, ["hare", "lynx"]) * pd.Series({"lynx": 2, "hare": 3})
+    return [named["hare"] * named.lynx, named["lynx"]]
+
+
 def check(model, function):
     for x in np.array([[0.7, 1.9], [-1.3, 0.4]]):
         assert_allclose(model.dynamics(0, x, []), np.ravel(function(x.copy())), rtol=1e-13)
@@ -104,12 +117,45 @@ def test_each_operation_is_that_of_numpy(name):
         lambda t: 5 * (t in {1991}),
         lambda t: {1990: 0, 1991: 5, 1992: 0}[int(t)],
         lambda t: [0, 5, 0][int(t) - 1990],
+        lambda t: {"1991": 5}.get(f"{t:.0f}", 0),
+        lambda t: {"1991": 5}.get(str(math.floor(t)), 0),
+        lambda t: pd.Series({1991: 5, 1995: 2}).get(t, 0),
+        lambda t: pd.Series([5], range(1991, 1992)).get(t, 0),
+        lambda t: or_zero(pd.Series({1991: 5, 1995: 2}).loc, t),
+        lambda t: or_zero(pd.DataFrame({"catch": {1991: 5, 1995: 2}}).loc, (t, "catch")),
+        lambda t: or_zero(pd.DataFrame({"catch": [5]}, range(1991, 1992)).at, (t, "catch")),
+        lambda t: 5 * (math.floor(t) & 1),
+        # The trace of these is wrong only in that year.
+        lambda t: 5 * np.isscalar(t) * (t == 1991),
+        lambda t: 5 * np.add(t == 1991, t == 1991),
+        lambda t: 5 * np.isscalar(t) * (t > 1990.5) * (t < 1991.5),
     ],
 )
 def test_a_table_by_year_is_read(catch):
     with pytest.warns(eo.EcoobsWarning, match="cannot be traced"):
         model = eo.Model(lambda t, x, u, p: x - catch(t), states=1, dt=1)
     assert eo.simulate(model, [1990, 1991, 1992], 0, 20).x.tolist() == [[20, 20, 15]]
+
+
+def test_states_in_a_series_are_traced():
+    check(eo.Model(lambda t, x, u, p: by_name(x), states=2), by_name)
+
+
+@pytest.mark.parametrize("wrap", [lambda share: share, list])
+def test_nan_to_num_is_not_dropped(wrap):
+    def update(t, x, u, p):
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(wrap(x / x.sum())) + 1
+
+    with pytest.warns(eo.EcoobsWarning, match="cannot be traced"):
+        model = eo.Model(update, states=2, dt=1)
+    assert eo.simulate(model, [0, 1, 2], 0, [0, 0]).x[0].tolist() == [0, 1, 1.5]
+
+
+def test_terms_that_cancel_at_zero_are_traced():
+    shift = np.array([0.1, 0.7])
+    model = eo.Model(lambda t, x, u, p: (A / 3) @ (x + shift) - A @ shift / 3, states=2)
+    assert lower(model).graph.is_traced
 
 
 def test_a_changed_closure_is_not_missed():
