@@ -265,13 +265,13 @@ class _Loop:
 def tangent_kernel(graph: Graph, which: str) -> Kernel:
     """Compile the "update" or "output" with its derivative in the state, row after row."""
     value = graph.f if which == "update" else graph.h
-    return Kernel.of(graph.arguments, [value, ca.jacobian(value, graph.x).T])
+    return Kernel.of(graph.arguments, ca.cse([value, ca.jacobian(value, graph.x).T]))
 
 
 @derived
 def _distinct(graph: Graph, which: str) -> tuple[Kernel, np.ndarray]:
     """Compile the jacobian's distinct entries, which are few, then the value. Give their places."""
-    value, jacobian = ca.cse(list(tangent_kernel(graph, which).function(*graph.arguments)))
+    value, jacobian = tangent_kernel(graph, which).function(*graph.arguments)
     entries = jacobian.elements()
     keys = [entry.element_hash() for entry in entries]
     _, first, places = np.unique(keys, return_index=True, return_inverse=True)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ecoobs.graph.callback import Opaque
 from ecoobs.graph.inlining import flattened
-from ecoobs.graph.kernel import Kernel
+from ecoobs.graph.kernel import Kernel, dense_column
 
 Builder = Callable[[ca.SX, ca.SX, ca.SX, ca.SX], tuple[ca.SX, ca.SX]]
 _P = ParamSpec("_P")
@@ -38,7 +38,7 @@ class Graph:
         self.t, self.x = ca.SX.sym("t"), ca.SX.sym("x", nx)
         self.u, self.p = ca.SX.sym("u", nu), ca.SX.sym("p", nparams)
         self.arguments = [self.t, self.x, self.u, self.p]
-        self.f, self.h = (ca.densify(ca.vec(ca.SX(each))) for each in build(*self.arguments))
+        self.f, self.h = (dense_column(ca.SX(each)) for each in build(*self.arguments))
         self.nx, self.nu, self.nparams, self.ny = nx, nu, nparams, self.h.numel()
         self.opaque = tuple(opaque)
         self.update = Kernel.of(self.arguments, [self.f])
@@ -179,6 +179,11 @@ def take(vector: ca.SX, indices: Iterable[int]) -> ca.SX:
 def times(matrix: np.ndarray, vector: ca.SX) -> ca.SX:
     """Multiply by a constant matrix, leaving its zeros out of the graph."""
     rows, columns = np.nonzero(matrix)
+    # Most connections are empty or only pick entries, and each call of CasADi is slow.
+    if not rows.size:
+        return ca.SX.zeros(len(matrix), vector.size2())
+    if np.array_equal(rows, range(len(matrix))) and (matrix[rows, columns] == 1).all():
+        return ca.densify(vector[columns.tolist(), :])
     entries = ca.DM(matrix[rows, columns].tolist())
     sparse = ca.DM.triplet(rows.tolist(), columns.tolist(), entries, *matrix.shape)
     return ca.densify(ca.mtimes(sparse, vector))

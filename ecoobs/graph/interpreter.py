@@ -13,7 +13,7 @@ from ecoobs.graph.callback import jacobians, raised
 
 # CasADi's memory grows with the length of a loop, so long loops run in pieces.
 _CHUNK_ROWS, _CHUNK_NUMBERS = 1000, 100_000
-_UNROLL, _UNROLLED_SIZE = 20, 2000
+_UNROLL, _UNROLLED_SIZE = 20, 8000
 # Building a loop costs as much as some calls of a single row, and one more for each of its steps.
 _SHORTEST_LOOP = 16
 _MANY_ROWS = 4000  # in all, after which any loop pays, and so does unrolling it

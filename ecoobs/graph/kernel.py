@@ -1,6 +1,7 @@
 """Functions on NumPy arrays: called once, over many rows, or as one or many recurrences."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -51,7 +52,7 @@ class Kernel:
         vector_math: bool = False,
     ) -> "Kernel":
         """Make a kernel from SX expressions, or from MX ones for large matrices."""
-        columns = [ca.vec(ca.densify(y)) for y in outputs]
+        columns = [dense_column(y) for y in outputs]
         return cls(ca.Function("kernel", list(inputs), columns), vector_math)
 
     def __call__(self, *arguments: ArrayLike) -> list[np.ndarray]:
@@ -157,6 +158,12 @@ class Kernel:
         if sizes != self._inputs or len(counts) != 1:
             raise wrong_shapes(arrays, self._inputs)
         return arrays, strides, counts.pop()
+
+
+def dense_column(matrix: Any) -> Any:
+    """Give a matrix as a column with no structural zeros. To ask is far quicker than to convert."""
+    is_ready = isinstance(matrix, ca.SX | ca.MX) and matrix.is_column() and matrix.is_dense()
+    return matrix if is_ready else ca.vec(ca.densify(matrix))
 
 
 def _contiguous_rows(argument: ArrayLike) -> np.ndarray:

@@ -37,16 +37,15 @@ class Step:
     """One step of ``x' = rate(t, x)`` as expressions: the state `after` it, and its `error`."""
 
     def __init__(self, rate: Callable[[ca.SX, ca.SX], ca.SX], t: ca.SX, x: ca.SX, h: ca.SX) -> None:
-        self._zero, self._stages = ca.SX.zeros(x.numel()), list[ca.SX]()
-        for weights, node in zip([*RK45.A, RK45.B], [*RK45.C.tolist(), 1], strict=True):
+        self._stages = h * rate(t, x)
+        for weights, node in zip([*RK45.A[1:], RK45.B], [*RK45.C[1:].tolist(), 1], strict=True):
             self.after = x + self.combined(weights)
-            self._stages.append(h * rate(t + node * h, self.after))
+            self._stages = ca.horzcat(self._stages, h * rate(t + node * h, self.after))
         self.error = self.combined(RK45.E)
 
     def combined(self, weights: np.ndarray) -> ca.SX:
-        """Give a weighted sum of the stages."""
-        terms = (float(w) * k for w, k in zip(weights, self._stages, strict=False))
-        return sum(terms, self._zero)
+        """Give a weighted sum of the stages so far for each column of weights."""
+        return self._stages @ weights[: self._stages.size2()]
 
 
 def trajectory(
@@ -61,9 +60,8 @@ def trajectory(
     constants = np.concatenate([[end, rtol], atol, system.values])
     held, batches, taken = u[None].repeat(_BATCH, axis=0), list[np.ndarray](), 0
     while (rest := end - carry[0]) > 0:
-        needed = (
-            rest / max(carry[1], 1e-9 * end) if batches else _BATCH
-        )  # steps, if their size stays
+        # The steps that are left, if their size stays.
+        needed = rest / max(carry[1], 1e-9 * end) if batches else _BATCH
         if taken >= _MAX_STEPS or needed > _MAX_STEPS:
             return None
         carry, records = kernel.scan(carry, held[: _ROUND * (1 + int(needed / _ROUND))], constants)
@@ -145,7 +143,7 @@ def adaptive_step(graph: Graph, recorded: bool) -> Kernel:
     taken = ca.vertcat(ca.if_else(h < wanted, end, t + h), following, step.after)
     results = [ca.if_else(accepted, taken, ca.vertcat(t, h * factor, x))]
     if recorded:
-        results.append(ca.vertcat(t, accepted * h, x, *map(step.combined, RK45.P.T)))
+        results.append(ca.vertcat(t, accepted * h, x, ca.vec(step.combined(RK45.P))))
     return Kernel.of([carry, graph.u, constants], results)
 
 

@@ -52,7 +52,7 @@ def backward_step(kalman: KalmanFilter, adjoints: Any, *arguments: Any) -> list[
 
     UH, rest = U @ H, Lam - H.T @ (K.T @ Lam)
     lam = lam + UH.T @ (V @ innovation) - H.T @ (K.T @ lam)
-    Lam = rest - (rest @ K) @ H + UH.T @ (V @ H)
+    Lam = xp.triangle(rest - (rest @ K) @ H + UH.T @ (V @ H))
     lam, Lam = xp.either(row.moves, (F.T @ lam, F.T @ Lam @ F), (lam, Lam))
     earlier = kalman.pack(Gaussian(lam, xp.symmetric(Lam)))
     return [earlier, xp.vstack(reported[:n, :], variance, *others)]
