@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from timing import NOISE, ages, counts_of, duration, figure, heading, row, timed
+from timing import NOISE, ages, counts_of, duration, figure, first_timed, heading, row
 
 import ecoobs as eo
 
@@ -88,13 +88,13 @@ CASES = {
 
 def report(name):
     """Print the seconds that a case takes."""
-    print(timed(CASES[name]())[0], flush=True)
+    print(first_timed(CASES[name]())[0], flush=True)
 
 
 def serve():
     """Time each case that is named on the input, in a copy of this process."""
     warnings.simplefilter("ignore")
-    eo.papers.example  # noqa: B018 (the imports are not timed)
+    eo.papers.example  # noqa: B018 (the imports are not first_timed)
     for line in sys.stdin:
         child = multiprocessing.get_context("fork").Process(target=report, args=[line.strip()])
         child.start()

@@ -4,7 +4,7 @@ import resource
 import sys
 
 import numpy as np
-from timing import NOISE, ages, counts_of, duration, heading, in_new_process, row, timed
+from timing import NOISE, ages, counts_of, duration, first_timed, heading, in_new_process, row
 
 import ecoobs as eo
 
@@ -17,10 +17,14 @@ def measure(work, n, steps):
     plant, start = ages(n)
     if work == WORK[0]:
         loop = eo.monitor(plant, eo.observer(plant))
-        seconds, _ = timed(lambda: eo.simulate(loop, np.arange(steps), 0, [1.1 * start, start]))
+        seconds, _ = first_timed(
+            lambda: eo.simulate(loop, np.arange(steps), 0, [1.1 * start, start])
+        )
     else:
         counts, options = counts_of(plant, start, steps), dict(noise=NOISE, initial_sd=0.1)
-        seconds, _ = timed(lambda: eo.estimate(plant, counts, smooth=work == WORK[2], **options))
+        seconds, _ = first_timed(
+            lambda: eo.estimate(plant, counts, smooth=work == WORK[2], **options)
+        )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return f"{duration(seconds)}, {peak / (1e6 if sys.platform == 'darwin' else 1e3):,.0f} MB"
 
@@ -33,7 +37,7 @@ def cascade(blocks):
         equations[f"prey{i}"] = f"prey{i}*(1 - 0.5*prey{i} - predator{i}){inflow}"
         equations[f"predator{i}"] = f"predator{i}*(prey{i} - 1)"
     plant = eo.Model.from_equations(equations).observe(*list(equations)[::2])
-    return timed(lambda: eo.observer(plant, cascade=True))[0]
+    return first_timed(lambda: eo.observer(plant, cascade=True))[0]
 
 
 def main():

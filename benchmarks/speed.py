@@ -14,7 +14,7 @@ import control
 import numpy as np
 import peers
 import timing
-from timing import MEASUREMENT, NOISE, PROCESS, duration, figure, repeated, timed
+from timing import MEASUREMENT, NOISE, PROCESS, duration, figure, first_timed, repeated
 
 import ecoobs as eo
 from ecoobs.estimation.filters.likelihood import Likelihood
@@ -192,8 +192,8 @@ def compare(make):
     """Print a row for each peer: our times, how many times longer it takes, and both errors."""
     warnings.simplefilter("ignore")
     case = make()
-    first, result = timed(case.ours)
-    cold, answers = zip(*map(timed, case.others.values()), strict=True)
+    first, result = first_timed(case.ours)
+    cold, answers = zip(*map(first_timed, case.others.values()), strict=True)
     again = repeated(case.ours, *case.others.values())
     repeated(case.ours, seconds=2)
     sustained = repeated(case.ours, *case.others.values())
@@ -214,7 +214,9 @@ def first_fit(n):
     """Print the time of a first fit of one parameter, in passes of FilterPy over the counts."""
     plant, counts, peer = ages_survey(n, 100)
     rough, options = {"c": 1.3 * plant.params["c"]}, dict(initial_sd=0.1, fit_noise=False)
-    first, found = timed(lambda: eo.fit(plant, counts, rough, noise=NOISE, starts=1, **options))
+    first, found = first_timed(
+        lambda: eo.fit(plant, counts, rough, noise=NOISE, starts=1, **options)
+    )
     miss = (found.params["c"] - plant.params["c"]) / found.stderr["c"]
     timing.row(str(n), duration(first), figure(first / repeated(peer)[0]), f"{miss:.2f}")
 

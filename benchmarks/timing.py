@@ -1,5 +1,6 @@
 """What the benchmarks of speed and scale share."""
 
+import gc
 import multiprocessing
 import os
 import time
@@ -20,6 +21,12 @@ def timed(call):
     start = time.perf_counter()
     result = call()
     return time.perf_counter() - start, result
+
+
+def first_timed(call):
+    """Time a single call. The imports' garbage goes first, or it may take longer than the call."""
+    gc.collect()
+    return timed(call)
 
 
 def repeated(*calls, seconds=1):
