@@ -189,7 +189,7 @@ def _matches(cells: pd.Series, value: Any, notation: Notation) -> pd.Series:
     if not found.any():
         raise unknown("value", value, cells[cells != ""].unique(), f" of {cells.name!r}")
     blank = (cells == "") & ~found
-    if (below := blank & found.mask(blank).ffill().eq(True)).any():
+    if (below := blank & found.astype(float).mask(blank).ffill().eq(1)).any():
         fact = f"Line {below.idxmax()} has nothing in column {cells.name!r}, so it was left out"
         warn(f"{fact} ({below.sum()} such in all). If they are {text!r}, write that on each row.")
     if isinstance(value, str):
