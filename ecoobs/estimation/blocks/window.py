@@ -22,6 +22,7 @@ from ecoobs.estimation.filters.kalman.linearization import ROUNDING
 from ecoobs.estimation.statespace.model import Structure, noise_root
 from ecoobs.graph.backends import CasadiBackend
 from ecoobs.graph.graph import Graph
+from ecoobs.graph.kernel import dense_column
 
 _MOST_ITERATIONS = 2000
 # Squared Newton decrements, which are squared distances from the optimum in standard deviations.
@@ -95,7 +96,7 @@ class Penalty(NamedTuple):
 
 def flat(parts: Any) -> ca.SX:
     """Lay matrices end to end."""
-    return ca.vertcat(*(ca.vec(ca.densify(ca.SX(each))) for each in parts))
+    return ca.vertcat(*(dense_column(ca.SX(each)) for each in parts))
 
 
 def _symbols(*shapes: tuple[int, int]) -> list[ca.SX]:

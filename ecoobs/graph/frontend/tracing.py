@@ -96,8 +96,8 @@ def _trace(call: Call, history: _History) -> Program | str:
     if program not in history.faults:
         if len(history.faults) > 16:
             history.faults.clear()
-        # The exact slope of sqrt(max(x, 0)) is inf * 0 for x < 0. Differences give 0, and a
-        # function that needs the copy has had them in every release.
+        # The exact slope of sqrt(max(x, 0)) is inf * 0 for x < 0. Differences give 0, and
+        # released programs that use `math` or `max` rely on that.
         history.faults[program] = probing.fault_of(call, program, needs_slopes=is_of_copy)
     return history.faults[program] or program
 
