@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import ecoobs as eo
-from ecoobs.estimation.validation import scores
+from ecoobs.inference.validation import scores
 
 MOST_ROWS = 160
 

@@ -17,9 +17,9 @@ import timing
 from timing import MEASUREMENT, NOISE, PROCESS, duration, figure, first_timed, repeated
 
 import ecoobs as eo
-from ecoobs.estimation.filters.likelihood import Likelihood
-from ecoobs.estimation.statespace.setup import Setup
-from ecoobs.estimation.statespace.unknowns import Unknowns
+from ecoobs.filters.likelihood import Likelihood
+from ecoobs.statespace.parameters.unknowns import Unknowns
+from ecoobs.statespace.setup import Setup
 
 PEER_STARTS = 100  # of the basin's 1,000
 

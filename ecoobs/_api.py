@@ -8,16 +8,16 @@ from ecoobs.analysis.identifiability.identifiability import identifiability
 from ecoobs.analysis.observability import observability
 from ecoobs.analysis.sensors.sensors import rank_sensors
 from ecoobs.errors import EcoobsError, EcoobsWarning
-from ecoobs.estimation.blocks.estimator import estimator
-from ecoobs.estimation.estimate import estimate
-from ecoobs.estimation.fitting.comparison import compare
-from ecoobs.estimation.fitting.fitting import fit
-from ecoobs.estimation.inference.infer import infer
-from ecoobs.estimation.survey import survey
-from ecoobs.estimation.trials.trials import trials
-from ecoobs.estimation.validation.validate import validate
 from ecoobs.files.counts.reader import read_counts
 from ecoobs.files.model_file import load_model, save_model
+from ecoobs.inference.estimate import estimate
+from ecoobs.inference.fitting.comparison import compare
+from ecoobs.inference.fitting.fitting import fit
+from ecoobs.inference.posterior.infer import infer
+from ecoobs.inference.survey import survey
+from ecoobs.inference.validation.validate import validate
+from ecoobs.loops.estimators.estimator import estimator
+from ecoobs.loops.trials.trials import trials
 from ecoobs.observers.assessment.basin import basin
 from ecoobs.observers.assessment.certificate import certify
 from ecoobs.observers.assessment.tracking import plot_tracking, settling_time

@@ -5,7 +5,10 @@ from pathlib import Path
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import matplotlib.pyplot
+import numpy as np
 import pytest
+
+import ecoobs as eo
 
 matplotlib.use("Agg")
 
@@ -22,3 +25,21 @@ def data_folder():
 def _close_figures():
     yield
     matplotlib.pyplot.close("all")
+
+
+@pytest.fixture
+def cycle():
+    return eo.Model.from_equations(
+        {"hare": "hare*(a - b*lynx)", "lynx": "lynx*(d*hare - c)"},
+        params={"a": 0.55, "b": 0.028, "c": 0.8, "d": 0.024},
+    )
+
+
+@pytest.fixture
+def noise():
+    return eo.Noise(process=0.05, measurement=0.1)
+
+
+@pytest.fixture
+def made(cycle, noise):
+    return eo.survey(cycle, np.arange(1900, 1940), [30, 8], noise=noise)

@@ -11,10 +11,10 @@ import numpy as np
 from ecoobs.analysis.equilibria.equilibria import equilibrium
 from ecoobs.analysis.observability import observability
 from ecoobs.cli.outputs import write_figure
-from ecoobs.estimation.estimate import estimate
-from ecoobs.estimation.survey import survey
 from ecoobs.files.atomic import replacing
 from ecoobs.files.model_file import to_text
+from ecoobs.inference.estimate import estimate
+from ecoobs.inference.survey import survey
 from ecoobs.models import trophic_chain
 from ecoobs.observers.observer import observer
 from ecoobs.support import report

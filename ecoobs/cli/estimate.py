@@ -6,7 +6,7 @@ import textwrap
 from ecoobs.analysis.observability import observability
 from ecoobs.cli import inputs, results
 from ecoobs.errors import EcoobsError
-from ecoobs.estimation.estimate import estimate
+from ecoobs.inference.estimate import estimate
 from ecoobs.systems.model import Model
 
 

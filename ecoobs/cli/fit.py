@@ -10,10 +10,10 @@ from pathlib import Path
 from ecoobs.cli import inputs, outputs
 from ecoobs.cli.wording import with_flags
 from ecoobs.errors import FitWarning, listing
-from ecoobs.estimation.fitting.fitting import fit
-from ecoobs.estimation.statespace.replicates import split
 from ecoobs.files.atomic import replacing
 from ecoobs.files.model_file import to_text
+from ecoobs.inference.fitting.fitting import fit
+from ecoobs.statespace.parameters.replicates import split
 
 
 def run(args: argparse.Namespace) -> None:

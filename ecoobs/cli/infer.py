@@ -3,8 +3,8 @@
 import argparse
 
 from ecoobs.cli import inputs, pools, results
-from ecoobs.estimation.inference.infer import infer
 from ecoobs.files.atomic import replacing
+from ecoobs.inference.posterior.infer import infer
 
 
 def run(args: argparse.Namespace) -> None:

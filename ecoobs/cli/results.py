@@ -12,10 +12,10 @@ import pandas as pd
 from ecoobs.cli import inputs, outputs
 from ecoobs.cli.wording import with_flags
 from ecoobs.errors import ArgumentError, listing, require_known
-from ecoobs.estimation.data.counts import median_gap
 from ecoobs.files.counts import dates as calendar
 from ecoobs.graph.frontend import equations
 from ecoobs.plotting import courses
+from ecoobs.statespace.data.counts import median_gap
 from ecoobs.support import arguments, report
 from ecoobs.systems.model import Model
 

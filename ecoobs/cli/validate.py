@@ -4,7 +4,7 @@ import argparse
 
 from ecoobs.cli import outputs, pools, results
 from ecoobs.errors import ArgumentError
-from ecoobs.estimation.validation.validate import validate
+from ecoobs.inference.validation.validate import validate
 
 
 def run(args: argparse.Namespace) -> None:

@@ -10,8 +10,8 @@ import pytest
 
 import ecoobs as eo
 from ecoobs.cli import parser
-from ecoobs.estimation.filters.kalman.covariance import METHODS
 from ecoobs.files.counts.dates import UNITS
+from ecoobs.filters.kalman.covariance import METHODS
 from ecoobs.systems.stochastic.scales import SCALES
 
 

@@ -6,9 +6,9 @@ from collections import Counter
 import pandas as pd
 
 from ecoobs.errors import ArgumentError, choices, option, plural, warn
-from ecoobs.estimation.data.headings import bare, names_time
 from ecoobs.files.counts.cells import is_garbled, is_value
 from ecoobs.files.counts.grid import Row
+from ecoobs.statespace.data.headings import bare, names_time
 
 
 def find(name: object, headings: dict[str, str], argument: str) -> str:

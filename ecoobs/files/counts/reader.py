@@ -11,12 +11,12 @@ from typing import Any
 import pandas as pd
 
 from ecoobs.errors import ArgumentError, option, require_known, unknown, warn
-from ecoobs.estimation.data.headings import bare, unit
 from ecoobs.files.counts import dates, times
 from ecoobs.files.counts.cells import Notation, is_value, marks_shown, readings
 from ecoobs.files.counts.grid import read_rows
 from ecoobs.files.counts.layout import find, find_table
 from ecoobs.files.text import cell_at
+from ecoobs.statespace.data.headings import bare, unit
 from ecoobs.support import arguments
 
 

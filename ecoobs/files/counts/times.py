@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ecoobs.errors import ArgumentError, listing, option, warn
-from ecoobs.estimation.data import headings
 from ecoobs.files.counts import dates
 from ecoobs.files.counts.cells import Notation, is_garbled, is_value, readings
 from ecoobs.files.text import cell_at
+from ecoobs.statespace.data import headings
 
 _CLOCK = r"(?i)\d\d?:\d\d(?::\d\d)? ?(?:[ap]m)?"
 

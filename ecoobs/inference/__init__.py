@@ -1,0 +1,1 @@
+"""Counts in; states, parameters and noise out."""

@@ -1,0 +1,229 @@
+"""What a user must know of a posterior before believing it."""
+
+import contextlib
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import special, stats
+
+from ecoobs.errors import listing, option
+from ecoobs.filters import diagnostics
+from ecoobs.filters.jumps import check_jumps
+from ecoobs.filters.kalman.recursions import Divergence
+from ecoobs.graph.frontend.lowering import lower
+from ecoobs.inference.posterior.pooling import Marginals
+from ecoobs.inference.posterior.problem import Problem
+from ecoobs.inference.posterior.sampler import RUNS, Draws
+from ecoobs.inference.posterior.target import PARTICLE_ERROR, STEP_ERROR, Target
+from ecoobs.statespace.families import Gaussian
+
+_DISAGREED = 1.05  # R-hat
+_FEWEST_EFFECTIVE = 0.1  # as a share of the draws
+_BROKEN = 0.01  # the share of futures that may break down unremarked
+_PRESSED = -0.5  # the mean of a parameter's draws, in sds of its prior, that hints at another sign
+_TREND = 0.9  # the rank correlation of counts with time
+_VALLEY = 6  # how many times denser the peaks on both sides of it must be
+_WINDOW = 0.02  # the share of the draws over which a density is measured
+
+
+def unreliable(target: Target, draws: Draws, random: np.random.Generator) -> list[str]:
+    """Say why the draws may not be from the posterior."""
+    z, found = draws.z.reshape(-1, target.size), list[str]()
+    labels = np.array([*target.problem.named(z[:1]), "the likelihood"])
+    if (apart := draws.r_hat > _DISAGREED).any():
+        found.append(
+            f"The sampler has not converged: its {RUNS} independent runs disagree on "
+            f"{listing(labels[apart])} (R-hat {draws.r_hat.max():.2f}), so the bands may be wrong. "
+            "Narrow the priors, infer fewer parameters, or allow process noise."
+        )
+    elif draws.effective.min() < _FEWEST_EFFECTIVE * len(z):
+        found.append(
+            f"The sampler mixes slowly: its draws of {labels[draws.effective.argmin()]} are worth "
+            f"only {draws.effective.min():.0f} independent ones. Narrow the priors, or ask for "
+            "more " + option("draws") + "."
+        )
+    is_deepest = target.level == target.deepest
+    if draws.is_cut_off or (is_deepest and target.step_error(z) > 10 * STEP_ERROR):
+        found.append(
+            "The steps between counts could not be made short enough for these draws. The model "
+            "may be chaotic, or the priors may allow very fast rates: narrow them."
+        )
+    if (
+        target.particles == target.most_particles
+        and (error := target.particle_error(z, random)) > 3 * PARTICLE_ERROR
+    ):
+        found.append(
+            f"With {target.particles:,} particles the log-likelihood is off by about "
+            f"{min(error, 1000):.0f}, too much for the sampler. Use more "
+            + option("particles")
+            + ", or allow more noise."
+        )
+    return found
+
+
+def of_parameters(problem: Problem, draws: Draws) -> list[str]:
+    """Say which unknowns have two peaks, were left as their priors, or contradict them."""
+    z = draws.z.reshape(-1, len(problem.priors))
+    named, found = problem.named(z), []
+    labels, mean, sd = np.array(list(named)), z.mean(axis=0), z.std(axis=0)
+    valleys = {i: valley for i, each in enumerate(z.T) if (valley := _valley(each))}
+    if valleys:
+        i = max(valleys, key=lambda i: valleys[i][0])
+        side, values = z[:, i] < valleys[i][1], named[labels[i]]
+        major = side if side.mean() >= 0.5 else ~side
+        found.append(
+            f"The posterior has a second peak, in {listing(labels[list(valleys)])}: "
+            f"{100 * major.mean():.0f} % of the draws have {labels[i]} about "
+            f"{np.median(values[major]):.4g}, and the others about "
+            f"{np.median(values[~major]):.4g}. The bands cover both, and a median may fit neither."
+        )
+    # The Kolmogorov distance from the prior: 0.16 is that of a shift by 0.4 sd.
+    distance = np.abs(special.ndtr(np.sort(z.T)) - np.linspace(0, 1, len(z))).max(axis=1)
+    if (unmoved := (distance < 0.16) & (sd > 0.8) & (sd < 1.25)).any():
+        found.append(
+            f"The counts did not move {listing(labels[unmoved])} from the prior: what is shown "
+            "there was assumed, not learnt."
+        )
+    if (outside := (np.abs(mean) > 2.6) & ~problem.unknowns.is_noise).any():
+        found.append(
+            f"The counts pull {listing(labels[outside])} far outside the prior, which may be "
+            "holding it back. Check the value and its units, or widen the prior."
+        )
+    return found
+
+
+def of_signs(target: Target, draws: Draws) -> list[str]:
+    """Say which parameters fit better below zero, where only their priors keep them from."""
+    problem, z = target.problem, draws.z.reshape(-1, target.size)
+    unknowns, thetas = problem.unknowns, problem.thetas(z[:: max(len(z) // 32, 1)])
+    found = []
+    for i in np.flatnonzero(~unknowns.is_noise & (z.mean(axis=0) < _PRESSED)):
+        name, prior = unknowns.each.names[unknowns.sources[i]], problem.priors[i]
+        lowest = problem.model.limits.get(name, (-np.inf, np.inf))[0]
+        if prior.kind != "log-normal" or lowest >= 0:
+            continue
+        others = np.repeat(thetas[None], 4, axis=0)
+        others[1, :, i] *= 1e-3
+        others[2, :, i] *= -1
+        others[3, :, i] = -prior.values(np.zeros(1))
+        with np.errstate(all="ignore"):
+            values = target.kalman.values(others.reshape(-1, target.size), heavy=True)
+            above, below = values.reshape(2, 2, -1).max(axis=1)
+            if np.median(below - above) > 0.25:
+                found.append(unknowns.labels[i])
+    if not found:
+        return []
+    return [
+        f"The counts fit better with {listing(found, 'or')} below zero, which the prior rules out: "
+        "what starts positive stays so. If it can be negative, give it a range that says so."
+    ]
+
+
+def of_counts(problem: Problem) -> list[str]:
+    """Say which species were never counted or never changed, and how zeros were read."""
+    model, setups = problem.model, problem.unknowns.replicates.setups
+    seen = np.any([np.isfinite(each.counts.y).any(axis=0) for each in setups], axis=0)
+    reads = lower(model._between_pulses).graph.structure[
+        model.nstates :, model.find_states(model.populations)
+    ][seen]
+    alone, found = reads[reads.sum(axis=1) == 1].any(axis=0), []
+    if not alone.all():
+        names = np.array(model.populations)[~alone]
+        how = " separately" if reads[:, ~alone].any() else ""
+        found.append(
+            f"{listing(names)} {'was' if len(names) == 1 else 'were'} never counted{how}, so "
+            "nothing could check the estimate. It rests on the model and the priors, and its band "
+            "holds only if they are right."
+        )
+    counts = pd.DataFrame(np.vstack([each.counts.y for each in setups]), None, model.output_labels)
+    if steady := [k for k, y in counts.items() if y.count() >= 5 and 0 != y.min() == y.max()]:
+        found.append(
+            f"The counts of {listing(steady)} never change. That can pass for having no noise, so "
+            "the band may be far too narrow."
+        )
+    return found + problem.notes
+
+
+def of_trends(problem: Problem) -> list[str]:
+    """Say which counts keep rising or falling, if the model came scaled to a usual level."""
+    model, names = problem.model, dict[str, None]()
+    for setup in problem.unknowns.replicates.setups if model._scaled_to else ():
+        for name, y in zip(model.output_labels, setup.counts.y.T, strict=True):
+            times, y = setup.counts.times[~np.isnan(y)], y[~np.isnan(y)]
+            if (
+                min(len(set(times)), len(set(y))) >= 10
+                and abs(stats.spearmanr(times, y)[0]) > _TREND
+            ):
+                names[name] = None
+    if not names:
+        return []
+    return [
+        f"The counts of {listing(names)} keep rising or falling, but a model that is scaled to the "
+        "counts returns to a usual level. A forecast will turn back whether the species does or "
+        "not: to carry a trend on, write a model that has one."
+    ]
+
+
+def of_filter(target: Target, draws: Draws, bands: list[Marginals]) -> list[str]:
+    """Say if the likeliest draw misses the counts, or a Gaussian filter does not suit them."""
+    if target.method == "particle":
+        return []
+    problem, z = target.problem, draws.z.reshape(-1, target.size)
+    best = (draws.loglik.ravel() - (z**2).sum(axis=1) / 2).argmax()
+    (theta,), model, unknowns = problem.thetas(z[best, None]), problem.model, problem.unknowns
+    found, misfit, replicates = list[str](), list[str](), unknowns.replicates
+    for label, part, own, band in zip(
+        replicates.labels, target.kalman.parts, unknowns.columns, bands, strict=True
+    ):
+        batch, counts = part.models.batch(theta[None, own]), part.setup.counts
+        ssm = part.models.origin.run_of(batch, 0)
+        families = zip(model.output_labels, ssm.structure.families, strict=True)
+        as_given = tuple(Gaussian("log") if name in problem.limits else f for name, f in families)
+        found += check_jumps(ssm, counts, np.dstack(list(band.states.values())), warns=False)
+        found += diagnostics.small_numbers(model, ssm.structure._replace(families=as_given), counts)
+        with contextlib.suppress(Divergence):
+            run, missing = part.smoothed(batch, 0), np.where(np.isnan(counts.y), np.nan, 0)
+            errors, sd = (
+                counts.frame(each + missing, model.output_labels)
+                for each in (run.innovations, np.sqrt(run.innovation_variance))
+            )
+            where = "" if replicates.by is None else f" ({replicates.by} {label})"
+            misfit += [each + where for each in diagnostics.misfit(errors, sd, len(bands))]
+    if misfit:
+        found.append(
+            f"Even its likeliest draw does not fit the counts: {'; '.join(misfit[:3])}. Its own "
+            "bands may be too narrow."
+        )
+    return list(dict.fromkeys(found))
+
+
+def of_futures(times: np.ndarray, broken: np.ndarray) -> list[str]:
+    """Say if many futures are not numbers, given the share of them at each time."""
+    if broken[-1] <= _BROKEN:
+        return []
+    return [
+        f"{100 * broken[-1]:.0f} % of the futures break down, from time "
+        f"{times[(broken > _BROKEN).argmax()]:.10g} on: a value overflows, or leaves the domain of "
+        "the equations. The bands leave them out from then on, and a risk counts only what they "
+        "did before. End timepts earlier, or narrow the priors."
+    ]
+
+
+def _valley(values: np.ndarray) -> tuple[float, float] | None:
+    """Give the depth and the place of a valley between two peaks, if there is one.
+
+    The width of a window of sorted draws is the inverse of the density there.
+    """
+    ordered = np.unique(values)
+    count = max(int(_WINDOW * len(ordered)), 16)
+    if len(ordered) < 4 * count:
+        return None
+    windows = sliding_window_view(ordered, count + 1)
+    widths = windows[:, -1] - windows[:, 0]
+    left, right = np.minimum.accumulate(widths), np.minimum.accumulate(widths[::-1])[::-1]
+    depths = widths / np.maximum(left, right)
+    if depths[i := depths.argmax()] < _VALLEY:
+        return None
+    widest = np.diff(windows[i]).argmax()
+    return float(depths[i]), float(windows[i, widest : widest + 2].mean())

@@ -1,0 +1,1 @@
+"""What estimates, posteriors and trials give: bands, joint paths, risks and plots."""

@@ -1,0 +1,165 @@
+"""Made-up counts from a known model, to try a method where the truth is known."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import control
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ecoobs.errors import ArgumentError, EcoobsError, listing, plural
+from ecoobs.graph.frontend.lowering import lower
+from ecoobs.graph.ode.integration import Breakdown
+from ecoobs.inference.results.signals import changed_parameters
+from ecoobs.statespace.data.counts import Counts, check_step
+from ecoobs.statespace.families import Gaussian
+from ecoobs.statespace.initial import InitialDistribution
+from ecoobs.statespace.initial_state import InitialState
+from ecoobs.statespace.levels import names_read
+from ecoobs.statespace.model import StateSpaceModel
+from ecoobs.statespace.sampling import sample_counts, sample_paths
+from ecoobs.support import arguments, report
+from ecoobs.support.batch import generator
+from ecoobs.systems.blocks import state_vector
+from ecoobs.systems.model import Model, as_model
+from ecoobs.systems.runs.inputs import input_rows
+from ecoobs.systems.runs.ripples import check_ripples
+from ecoobs.systems.runs.simulation import explained, outputs_along
+from ecoobs.systems.runs.step_checks import Run, check_scheme, diagnose_step
+from ecoobs.systems.stochastic.noise import Noise, as_noise
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Survey(report.Report):
+    """Made-up data, with the truth behind them. The tables are indexed by time.
+
+    Attributes
+    ----------
+    counts : DataFrame
+        The noisy outputs, and the inputs: what `estimate` and `fit` take.
+    states, parameters : DataFrame
+        The true states, and the true course of each disturbed parameter.
+    """
+
+    counts: pd.DataFrame
+    states: pd.DataFrame
+    parameters: pd.DataFrame
+
+    def __str__(self) -> str:
+        return (
+            f"Simulated survey of {listing(self.counts)} at {plural(len(self.counts), 'time')}, "
+            f"with the true {listing(self.states)}."
+        )
+
+
+def survey(
+    plant: control.InputOutputSystem,
+    timepts: ArrayLike,
+    initial_state: arguments.Vector,
+    *,
+    noise: Noise | None = None,
+    inputs: Any = None,
+    missing: float = 0,
+    seed: Any = 0,
+) -> Survey:
+    """Simulate a population with process noise, and count it with measurement noise.
+
+    Parameters
+    ----------
+    plant : Model or control.InputOutputSystem
+    timepts : array_like
+        The times of the counts.
+    initial_state : sequence or mapping
+        The true state at the first. A mapping may leave out exosystems at rest.
+    noise : Noise, optional
+        By default that of `Model.defaults`.
+    inputs : number, array_like or mapping, optional
+        As for `simulate`. By default, the model's usual values. A mapping also gives the columns
+        that the noise reads, such as each row's standard error.
+    missing : float, default 0
+        The chance that a count is not made.
+    seed : int, default 0
+
+    Notes
+    -----
+    With z the states on the noise's scale, a map takes ``z = φ(z) + σ w`` with w standard normal,
+    and a flow ``dz = f(z) dt + σ dW``. A count is ``h(z) + s v`` on the same scale, or follows its
+    counting error. One under a detection limit is given as 0.
+    """
+    model = as_model(plant)
+    noise = model.defaults.get("noise", Noise()) if noise is None else noise
+    as_noise(noise)
+    times, missing = (
+        arguments.increasing(timepts, "timepts"),
+        arguments.number(missing, "missing", 0, 1),
+    )
+    check_step(model, times)
+    inputs, covariates = _covariates(model, noise, inputs, times)
+    u = input_rows(model.usual_inputs if inputs is None else inputs, model.input_labels, times)
+    x = state_vector(model, initial_state, "initial_state")
+    start = InitialState.of(model, dict(zip(model.state_labels, x, strict=True)), None)
+    initial = InitialDistribution.of(
+        model, start, dict.fromkeys(model.state_labels, 0), noise.scale, None
+    )
+    index, blank = (
+        pd.Index(np.asarray(timepts), name="time"),
+        np.full((len(times), model.noutputs), np.nan),
+    )
+    rows = Counts(
+        index, times, blank, u, (), covariates | dict(zip(model.input_labels, u.T, strict=True))
+    )
+    ssm = StateSpaceModel.of(
+        model, noise, initial.moments_for(model), dataclasses.replace(rows, y=np.zeros_like(blank))
+    )
+
+    of_states, of_counts = generator(seed).spawn(2)
+    with explained(model.name, model.state_labels):
+        (x,), failure = sample_paths(
+            ssm, rows, ssm.prior[None, : model.nstates], of_states, tolerance=1e-8
+        )
+        if failure:
+            stop = Breakdown(*failure)
+            diagnose_step(
+                model, {}, stop, failure[0], u[times.searchsorted(failure[0], "right") - 1]
+            )
+            raise stop
+    check_scheme(model, {}, Run(times, x, u))
+    check_ripples(model, x)
+    y = outputs_along(lower(model._between_pulses), times, x, u, model.output_labels)
+    if (below := (y < 0) & [each != Gaussian("linear") for each in ssm.structure.families]).any():
+        row, column = np.argwhere(below)[0]
+        raise EcoobsError(
+            f"{model.output_labels[column]} is {y[row, column]:g} at time {times[row]:g}, which "
+            f'its noise cannot hold. Use scale="linear", or a Normal counting error.'
+        )
+    y = sample_counts(ssm.structure, y, ssm.r, of_counts)
+    y[of_counts.random(y.shape) < missing] = np.nan
+    return Survey(
+        rows.frame(
+            np.column_stack([y, u, *covariates.values()]),
+            [*model.output_labels, *model.input_labels, *covariates],
+        ),
+        rows.frame(x, model.state_labels),
+        rows.frame(changed_parameters(model, times, x, u), model.disturbances),
+    )
+
+
+def _covariates(
+    model: Model, noise: Noise, inputs: Any, times: np.ndarray
+) -> tuple[Any, dict[str, np.ndarray]]:
+    """Split ``inputs=`` into those of the model and the columns that the noise reads."""
+    names = [k for k in names_read(noise, model) if k not in (*model._scalars, *model.input_labels)]
+    if not names:
+        return inputs, {}
+    given = dict(inputs.items()) if arguments.is_named(inputs) else {}
+    if missing := [name for name in names if name not in given]:
+        raise ArgumentError(
+            f"The noise reads {listing(missing)}, which is no parameter of the model. Give its "
+            f"values at the times, as in inputs={{{missing[0]!r}: [...]}}."
+        )
+    columns = input_rows({name: given.pop(name) for name in names}, names, times)
+    return given or None, dict(zip(names, columns.T, strict=True))

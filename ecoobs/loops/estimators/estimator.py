@@ -1,0 +1,278 @@
+"""A Kalman filter or a moving-horizon estimator as a python-control block."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import control
+import numpy as np
+
+from ecoobs.errors import ArgumentError, EcoobsError, listing, option, warn
+from ecoobs.filters.kalman.covariance import METHODS, FilterConfig
+from ecoobs.graph.frontend.lowering import Params, check_size
+from ecoobs.graph.graph import Lowered
+from ecoobs.loops.estimators.horizon import Horizon, memory_size, moving_horizon
+from ecoobs.loops.estimators.kalman import Constants, discrete_filter, kalman_bucy
+from ecoobs.observers.assembly import hats
+from ecoobs.statespace.families import Discrete, Gaussian
+from ecoobs.statespace.initial import InitialDistribution
+from ecoobs.statespace.initial_state import InitialState
+from ecoobs.statespace.model import StateSpaceModel
+from ecoobs.support import arguments, report
+from ecoobs.systems.blocks import Block
+from ecoobs.systems.defaults import resolve_defaults
+from ecoobs.systems.model import Model, require_outputs
+from ecoobs.systems.stochastic.noise import Noise, as_noise
+
+_MOST_STATES = 40  # the block has n(n + 3)/2 of its own
+_MOST_WORK = 100_000  # in a window: its length, times the cube of the number of states
+_HORIZON = 10
+_WIDE, _WIDEST_FOR_MAPS, _WIDEST_FOR_FLOWS = 2e4, 1e7, 2e4  # a prior's spread, over that of a count
+# Among the `live` names, this spares the node that says why a count is impossible. The interpreter
+# would call it through Python for every run of a batch.
+UNEXPLAINED = ":unexplained"
+_DISCRETIZE = 'For counts now and then, give it plant.discretize(step, "exact").'
+
+
+class Estimator(Block):
+    """The block that `estimator` makes. Like an observer, it keeps its own parameter values.
+
+    Attributes
+    ----------
+    plant : Model
+        The model that it believes in.
+    noise : Noise
+    method : str
+    initial_state : ndarray
+        The state that stands for the prior.
+    """
+
+    _keeps_params = True
+
+    def __init__(
+        self,
+        plant: Model,
+        noise: Noise,
+        prior: InitialDistribution,
+        method: str,
+        horizon: Horizon | None,
+        current: bool,
+        name: str,
+    ) -> None:
+        self.plant, self.noise, self.method = plant, noise, method
+        self._horizon, self._current, self._prior = horizon, current, prior.moments_for(plant)
+        n, estimates = plant.nstates, hats(plant.state_labels)
+        internal = [f"cov[{i}][{j}]" for i, j in zip(*np.triu_indices(n), strict=True)]
+        if horizon:
+            size = memory_size(n, plant.ninputs, plant.noutputs, horizon.steps)
+            internal += [f"window[{i}]" for i in range(check_size(size, "The window's states"))]
+        self._resting = dict(zip(estimates, prior.state.x, strict=True))
+        self._resting |= dict.fromkeys(internal, 0.0)
+        self._is_wide = bool(_widths(plant, self._state_space()).max() > _WIDE)
+        self._may_be_missing = plant.output_labels
+        self._lowest = [family.lowest for family in self._state_space().structure.families]
+        if not plant.dt and max(self._lowest) > 0:
+            self._advice = 'On the log scale no count may be zero: for zeros, use scale="sqrt".'
+        super().__init__(
+            states=list(self._resting),
+            inputs=plant.output_labels + plant.input_labels,
+            outputs=estimates,
+            dt=plant.dt,
+            name=name,
+        )
+
+    @property
+    def initial_state(self) -> np.ndarray:
+        """The state that stands for the prior."""
+        return np.array([*self._resting.values()])
+
+    def _completed(self, state: np.ndarray) -> np.ndarray:
+        """Let the estimates alone stand for a state, with the prior's covariance."""
+        if state.size != self.noutputs:
+            return state
+        return np.pad(state.ravel(), (0, self.nstates - state.size))
+
+    def _state_space(self) -> StateSpaceModel:
+        return StateSpaceModel.of(self.plant, self.noise, self._prior)
+
+    def _lower(self, params: Params, live: Collection[str]) -> Lowered:
+        ssm = self._state_space()
+        names = () if UNEXPLAINED in live else tuple(self.plant.output_labels)
+        plant, structure, values = ssm.system.graph, ssm.structure, Constants.values(ssm)
+        if self._horizon:
+            graph = moving_horizon(plant, structure, self._horizon, names, self._current)
+        elif self.dt:
+            config = FilterConfig(self.method, structure)
+            graph = discrete_filter(plant, config, names, self._current, self._is_wide)
+        else:
+            graph = kalman_bucy(plant, structure)
+        return Lowered(graph, values, (None,) * len(values))
+
+    def _rhs(self, t: float, x: Any, u: Any) -> np.ndarray:
+        update = super()._rhs(t, x, u)
+        if self.dt and not np.isfinite(update).all():  # python-control would pass it on
+            estimates = report.point(self.output_labels, np.ravel(x)[: self.noutputs])
+            raise EcoobsError(
+                f"{self.name} fails in the step from t = {t:.6g}, where {estimates}. Check the "
+                "inputs, and the start: on the log scale it must be positive, as .initial_state is."
+            )
+        return update
+
+    def output(self, t: float, x: Any, u: Any, params: Params | None = None) -> np.ndarray:
+        """Give the estimates."""
+        self._update_params(params)
+        return super()._out(t, np.ravel(x), np.ravel(u))
+
+    def _out(self, t: float, x: Any, u: Any) -> np.ndarray:
+        # An interconnection first asks for the outputs with zeros in place of the counts. A count
+        # that really is impossible still stops the update.
+        if self._current and np.size(u) == self.ninputs:
+            y, inputs = np.split(np.ravel(u), [self.plant.noutputs])
+            u = np.append(np.where(y < self._lowest, np.nan, y), inputs)
+        return super()._out(t, x, u)
+
+
+def estimator(
+    plant: control.InputOutputSystem,
+    *,
+    noise: Noise | None = None,
+    method: str = "ekf",
+    horizon: int | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    initial: Any = None,
+    initial_sd: arguments.Vector | None = None,
+    form: str = "predictor",
+    name: str = "estimator",
+) -> Estimator:
+    """Make a Kalman filter or a moving-horizon estimator, to take an observer's place in a loop.
+
+    Its inputs are the plant's outputs, then the plant's inputs; its outputs are ``<state>_hat``.
+    A count that is NaN is skipped. Its states are the estimates, then its memory, which starts at
+    zero. ``.initial_state`` is the whole vector for the prior. In `simulate` and `trials`, the
+    estimates alone will do, or ``{}`` for the prior. A filter's memory is how far its covariance
+    has moved from the prior's or, for a map whose prior is over 20,000 times a count's error, the
+    covariance itself.
+
+    Parameters
+    ----------
+    plant : Model or control.InputOutputSystem
+    noise, initial, initial_sd
+        As for `estimate`, but no level may be left out. A flow is measured all the time, so its
+        measurement noise is that of the mean over one unit of time, and must be Gaussian. For
+        counts now and then, discretise the model.
+    method : {"ekf", "ukf", "mhe"}
+        The last two need a map.
+    horizon : int, default 10
+        For "mhe": how many steps it looks back from the present one.
+    bounds : dict, optional
+        For "mhe": ``(low, high)`` for some states. Either end may be None.
+    form : {"predictor", "filter"}
+        For a map: whether the outputs use the counts up to the last step, as an observer's do, or
+        the present one too. A plant whose outputs read its inputs then closes an algebraic loop.
+    name : str, default "estimator"
+
+    Notes
+    -----
+    For a map the filters are those of `estimate`. For a flow the EKF is the Kalman-Bucy filter, on
+    the noise's scale::
+
+        m' = f(m) + K (y - h(m)),   K = P Hᵀ R⁻¹,   P' = A P + P Aᵀ + Q - K H P
+
+    At each step, "mhe" finds the states z of the window, within the bounds, that minimise::
+
+        ½ |z[0] - m|²/P + Σ ½ |z[j+1] - φ(z[j])|²/Q - Σ log p(y[j] | z[j])
+
+    Here m is the prediction that it made for the window's first step, and P the EKF's covariance
+    along its estimates. A solve that fails raises an error.
+    """
+    model = Model.from_iosys(plant)
+    require_outputs(model)
+    if model.nstates > _MOST_STATES:
+        raise ArgumentError(
+            f"The block's covariance limits it to {_MOST_STATES} states, and {model.name} has "
+            f"{model.nstates}. Use the steady filter, eo.observer(plant, noise=noise)."
+        )
+    method = arguments.choice(method, "method", [*METHODS, "mhe"])
+    if method != "ekf" and not model.dt:
+        raise ArgumentError(f'method="{method}" needs a map. {_DISCRETIZE}')
+    if method != "mhe" and (horizon is not None or bounds is not None):
+        raise ArgumentError('A horizon and bounds belong to method="mhe".')
+    noise, initial, initial_sd = resolve_defaults(model, noise, initial, initial_sd)
+    prior = InitialDistribution.of(
+        model, InitialState.of(model, initial, None), initial_sd, as_noise(noise).scale, None
+    )
+    ssm = StateSpaceModel.of(model, noise, prior.moments_for(model))
+    _check_counts(model, ssm, method)
+    _check_prior(model, ssm)
+    window = _horizon(model, noise, horizon, bounds) if method == "mhe" else None
+    current = arguments.choice(form, "form", ["predictor", "filter"]) == "filter"
+    name = arguments.signal_names([name], "the name")[0]
+    return Estimator(model, noise, prior, method, window, current and bool(model.dt), name)
+
+
+def _check_counts(model: Model, ssm: StateSpaceModel, method: str) -> None:
+    """Refuse the counting errors that a method cannot take."""
+    outputs = list(zip(model.output_labels, ssm.structure.families, ssm.r, strict=True))
+    exact = [name for name, family, r in outputs if not r and not isinstance(family, Discrete)]
+    if exact and method == "mhe":
+        raise ArgumentError(f'For method="mhe", {listing(exact)} needs some measurement noise.')
+    if model.dt:
+        return
+    if exact:
+        raise ArgumentError(f"In continuous time {listing(exact)} needs some measurement noise.")
+    if others := [name for name, family, _ in outputs if type(family) is not Gaussian]:
+        raise ArgumentError(
+            f"A flow's estimator measures all the time, so {listing(others)} can have no whole "
+            f"counts or detection limit. {_DISCRETIZE}"
+        )
+
+
+def _widths(model: Model, ssm: StateSpaceModel) -> np.ndarray:
+    """Give the prior's spread in each normal output, over that of its count."""
+    n = model.nstates
+    if not ssm.structure.states.is_linear:  # on those scales no prior is so wide
+        return np.zeros(model.noutputs)
+    C = ssm.system.matrices(0, ssm.prior[:n], model._usual_u)[2]
+    spread = np.diag(C @ ssm.prior[n:].reshape(n, n) @ C.T)
+    is_normal = np.array([each == Gaussian("linear") for each in ssm.structure.families])
+    return np.sqrt(np.abs(spread) / np.where(is_normal & (ssm.r > 0), ssm.r, np.inf))
+
+
+def _check_prior(model: Model, ssm: StateSpaceModel) -> None:
+    """Warn of a prior so wide that rounding spoils the covariance after the first counts."""
+    widest = _WIDEST_FOR_MAPS if model.dt else _WIDEST_FOR_FLOWS
+    for j in np.flatnonzero(_widths(model, ssm) > widest)[:1]:
+        warn(
+            f"The prior of {model.output_labels[j]} is over {widest:,.0f} times as wide as its "
+            "measurement noise, so rounding may spoil the estimates. Give a smaller initial_sd."
+        )
+
+
+def _horizon(model: Model, noise: Noise, horizon: Any, bounds: Any) -> Horizon:
+    """Read ``horizon=`` and ``bounds=``."""
+    steps, n = arguments.whole(_HORIZON if horizon is None else horizon, "horizon"), model.nstates
+    if steps * n**3 > _MOST_WORK:
+        raise ArgumentError(
+            f"With {n} states the horizon can be at most {_MOST_WORK // n**3}, not {steps}."
+        )
+    low, high = [-math.inf] * n, [math.inf] * n
+    given = arguments.by_label(arguments.named(bounds, "bounds"), model.state_labels, "bounds")
+    for name, ends in given.items():
+        if isinstance(ends, str) or not np.iterable(ends) or len(ends := list(ends)) != 2:
+            raise ArgumentError(f"The bounds of {name} must be (low, high), not {ends!r}.")
+        i = model.state_index[name]
+        for side, end in zip((low, high), ends, strict=True):
+            if end is not None and end != side[i]:
+                side[i] = arguments.number(end, f"A bound of {name}")
+        if low[i] > high[i]:
+            raise ArgumentError(f"The bounds of {name} run from {low[i]:g} down to {high[i]:g}.")
+        if low[i] == high[i]:
+            raise ArgumentError(f"The bounds of {name} are both {low[i]:g}: leave room between.")
+        if high[i] <= 0 and model._layout.scaling(noise.scale).names[i] != "linear":
+            raise ArgumentError(
+                f"{name} must stay under {high[i]:g}, which the {noise.scale} scale cannot hold. "
+                "Use " + option("scale", "linear") + "."
+            )
+    return Horizon(steps, tuple(low), tuple(high))

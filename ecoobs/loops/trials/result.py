@@ -1,0 +1,147 @@
+"""The result of `trials`: every run, and their bands and risks."""
+
+from __future__ import annotations
+
+import functools
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ecoobs.errors import ArgumentError, listing, plural
+from ecoobs.inference.results import formulas
+from ecoobs.inference.results.estimate import BAND
+from ecoobs.plotting import courses
+from ecoobs.support import arguments, report
+from ecoobs.systems.model import Model
+
+_EXAMPLES = 3  # runs that a plot shows
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trials(report.Report):
+    """The result of `trials`.
+
+    ``runs["N"]`` is a table of every run, with a row for each time and a column for each run. The
+    name may be that of any state, output or input, or a formula in those and the plant's
+    parameters: ``runs["h*N"].sum()`` is each run's yield. The plant's outputs are the true ones.
+
+    Attributes
+    ----------
+    states, lower, upper : DataFrame
+        The median of each state over the runs, and the band that holds 95 % of them.
+    params : DataFrame
+        The parameters that each run drew.
+    failures : Series
+        For each run that broke down, the time at which it did. From then on its values are NaN,
+        the bands leave it out, and a `risk` takes its condition to hold.
+    plant : Model
+    """
+
+    plant: Model
+    params: pd.DataFrame
+    failures: pd.Series
+    _index: pd.Index
+    _signals: Mapping[str, np.ndarray]
+    _states: Sequence[str]
+    _reason: str
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        return pd.DataFrame(self._values(name).T, self._index).rename_axis(columns="run")
+
+    __iter__ = None  # or Python would try 0, 1, 2 as names
+
+    @property
+    def states(self) -> pd.DataFrame:
+        """The median of each state."""
+        return self._bands[0]
+
+    @property
+    def lower(self) -> pd.DataFrame:
+        """The lower end of its 95 % band."""
+        return self._bands[1]
+
+    @property
+    def upper(self) -> pd.DataFrame:
+        """The upper end of its 95 % band."""
+        return self._bands[2]
+
+    def risk(self, condition: str) -> pd.Series:
+        """Give, for each time, the share of runs in which a condition has held at a time so far.
+
+        Parameters
+        ----------
+        condition : str
+            In the states, outputs, inputs and the plant's parameters: ``"N < 20"``.
+        """
+        return formulas.risk(condition, self._scope, self._index, self._is_lost)
+
+    def plot(self, names: Sequence[str] | None = None) -> Figure:
+        """Plot the median and the 95 % band, with a few of the runs.
+
+        Parameters
+        ----------
+        names : list of str, optional
+            Signals or formulas. By default the plant's populations, and its inputs that vary.
+        """
+        if names is None:
+            inputs = [name for name in self.plant.input_labels if name in self._signals]
+            varying = [k for k in inputs if np.nanmin(v := self._signals[k]) < np.nanmax(v)]
+            states = [name for name in self.plant.populations if name in self._signals]
+            names = courses.selection([*(states or self.states), *varying])
+        if not (values := {name: self._values(name) for name in arguments.names(names, "names")}):
+            raise ArgumentError("Name something to plot.")
+        panels = {name: (_quantiles(v), v[:_EXAMPLES]) for name, v in values.items()}
+        return courses.draw_runs(self._index.to_numpy(float), panels)
+
+    def __str__(self) -> str:
+        first, last = self._index[[0, -1]]
+        title = f"{plural(len(self.params), 'run')} from time {first:.10g} to {last:.10g}"
+        if self.params.shape[1]:
+            title += f", each with its own {listing(self.params)}"
+        rows: list[list[Any]] = [[f"at {last:.10g}", "median", "95 % band"]]
+        for name in self.states:
+            middle, low, high = (each[name].iloc[-1] for each in self._bands)
+            rows.append([name, f"{middle:.4g}", f"{low:.4g} to {high:.4g}"])
+        notes = [textwrap.fill(self._breakdowns(), 88)] if len(self.failures) else []
+        return "\n".join([title + ".", report.table(rows), *notes])
+
+    def _breakdowns(self) -> str:
+        return (
+            f"{len(self.failures):,} of the {len(self.params):,} runs broke down: see .failures. "
+            f"The bands leave them out from then on, and every risk counts them. {self._reason}"
+        )
+
+    @functools.cached_property
+    def _bands(self) -> list[pd.DataFrame]:
+        names = [name for name in self._states if name in self._signals]
+        bands = np.dstack([_quantiles(self._signals[name]) for name in names])
+        return [pd.DataFrame(each, self._index, names) for each in bands]
+
+    @functools.cached_property
+    def _is_lost(self) -> np.ndarray:
+        ends = self.failures.reindex(self.params.index).to_numpy()
+        return self._index.to_numpy(float) >= ends[:, None]
+
+    @functools.cached_property
+    def _scope(self) -> dict[str, Any]:
+        values = {name: self.plant.params[name] for name in self.plant._scalars}
+        values |= {name: column.to_numpy()[:, None] for name, column in self.params.items()}
+        return {**values, "t": self._index.to_numpy(float), **self._signals}
+
+    def _values(self, name: Any) -> np.ndarray:
+        """Give a signal or a formula, as (runs, times)."""
+        if isinstance(name, str) and name in self._scope:
+            values = self._scope[name]
+        else:
+            values = formulas.evaluated(name, self._scope, "the runs")
+        return np.where(self._is_lost, np.nan, values)
+
+
+def _quantiles(values: np.ndarray) -> np.ndarray:
+    values = np.sort(values, axis=0)  # which is vectorised, unlike the partition in quantile
+    return (np.nanquantile if np.isnan(values[-1]).any() else np.quantile)(values, BAND, axis=0)
