@@ -27,9 +27,8 @@ from ecoobs.support.batch import generator
 from ecoobs.systems.blocks import state_vector
 from ecoobs.systems.model import Model, as_model
 from ecoobs.systems.runs.inputs import input_rows
-from ecoobs.systems.runs.ripples import check_ripples
 from ecoobs.systems.runs.simulation import explained, outputs_along
-from ecoobs.systems.runs.step_checks import Run, check_scheme, diagnose_step
+from ecoobs.systems.runs.step_checks import Run, check_ripples, check_scheme, diagnose_step
 from ecoobs.systems.stochastic.noise import Noise, as_noise
 
 

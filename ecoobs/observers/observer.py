@@ -19,11 +19,9 @@ from ecoobs.graph.graph import Lowered
 from ecoobs.observers import assembly, convergence, logarithms
 from ecoobs.observers.design import gains
 from ecoobs.observers.design.box_gain import point_in
-from ecoobs.observers.design.given import given_gain
-from ecoobs.observers.design.problem import DesignProblem
+from ecoobs.observers.design.problem import DesignProblem, given_gain
 from ecoobs.observers.diagram import OrderedDiagram
-from ecoobs.observers.orbits.along import design_along
-from ecoobs.observers.orbits.search import Verification
+from ecoobs.observers.orbits.search import Verification, design_along
 from ecoobs.support import arguments, report
 from ecoobs.systems.model import as_model
 from ecoobs.systems.runs.missing import MISSING

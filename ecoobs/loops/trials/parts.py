@@ -10,7 +10,7 @@ from ecoobs.errors import ArgumentError, listing
 from ecoobs.graph.frontend.lowering import Params
 from ecoobs.observers.diagram import OrderedDiagram
 from ecoobs.observers.loops import reporting
-from ecoobs.observers.multirate import Held
+from ecoobs.observers.sampling import Held
 from ecoobs.systems.blocks import Block, as_diagram, portable
 from ecoobs.systems.model import Model, as_model
 from ecoobs.systems.runs.missing import may_be_missing

@@ -17,8 +17,8 @@ from ecoobs.loops.trials.parts import Parts
 from ecoobs.loops.trials.sampled import Readers, cut
 from ecoobs.support.arguments import HAT
 from ecoobs.systems import layout
-from ecoobs.systems.runs.ripples import ripples
 from ecoobs.systems.runs.simulation import cause
+from ecoobs.systems.runs.step_checks import ripples
 
 _BELOW_ZERO = "On the noise's scale nothing may fall below zero: limit a harvest with max(..., 0)."
 

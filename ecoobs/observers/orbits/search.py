@@ -7,14 +7,17 @@ chaotic orbit, so the search is by differential evolution, which starts from the
 the orbit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import control
 import numpy as np
 import scipy.optimize
 
-from ecoobs.errors import ArgumentError, quiet
+from ecoobs.errors import ArgumentError, EcoobsError, Message, option, quiet, warn
+from ecoobs.observers.design.problem import DesignProblem, given_gain
 from ecoobs.observers.orbits import error_dynamics
-from ecoobs.observers.orbits.orbit import Orbit, Stretch
+from ecoobs.observers.orbits.orbit import Orbit, Run, Stretch
+from ecoobs.systems.model import Model, require_outputs
 
 _FACTOR = 3  # by which a start may be off
 MAX_STATES = 20
@@ -27,6 +30,7 @@ _WINDOWS, _STARTS = 12, 4  # places on the orbit, and starts at each
 _GENERATIONS = 40
 _RANGE = 8  # of asinh of the gain's entries, in the orbit's units
 _STATES = 31  # of the orbit, kept for `basin`
+_ENOUGH = 0.95  # of the starts; if fewer converge, there is a warning
 
 
 class Verification(NamedTuple):
@@ -204,3 +208,36 @@ def _windows(stretch: Stretch, duration: float, count: int) -> list[Stretch]:
     places = (stretch.h.sum() - duration) * (np.arange(count) * 0.618034 % 1)
     ends = np.array([begins.searchsorted(places), begins.searchsorted(places + duration)])
     return [Stretch(*(each[first:last] for each in stretch)) for first, last in ends.T]
+
+
+def design_along(
+    plant: control.InputOutputSystem, run: Any, gain: Any, cascade: bool, scale: str
+) -> tuple[DesignProblem, np.ndarray, Verification]:
+    """Design a gain along an orbit, or verify a given one there."""
+    model = Model.from_iosys(plant)
+    require_outputs(model)
+    orbit = Orbit(Run(model, run), scale)
+    problem = DesignProblem.around(model, orbit.point, orbit.inputs, cascade, scale)
+    search = OrbitDesign(orbit)
+    remedy = Message("Observe more, or use eo.estimate or eo.estimator, whose gain varies.")
+    if scale == "linear":
+        remedy = "Try " + option("scale", "log") + ". " + remedy
+    if gain is None:
+        free = np.zeros((model.nstates, model.noutputs), dtype=bool)
+        for part in problem.parts:
+            free[np.ix_(*part)] = True
+        K, found = search.design(free)
+        if not found.decay_rate > 0 or not found.converged:
+            raise EcoobsError(
+                "No constant gain was found that follows this orbit. The best has the decay rate "
+                f"{found.decay_rate:.3g}, and converged from {found.share}. " + remedy
+            )
+    else:
+        K, remedy = given_gain(model, problem.parts, gain), Message("Leave gain= out.")
+        found = search.verify(K)
+    if not found.decay_rate > 0 or found.fraction < _ENOUGH:
+        warn(
+            f"Along this orbit the observer has the decay rate {found.decay_rate:.3g}, and "
+            f"converged from {found.share}. " + remedy
+        )
+    return problem, K, found

@@ -23,8 +23,7 @@ from ecoobs.systems.blocks import overrides, state_vector
 from ecoobs.systems.layout import shown
 from ecoobs.systems.runs.inputs import input_rows
 from ecoobs.systems.runs.missing import MISSING, has_gaps, integrate_with_gaps
-from ecoobs.systems.runs.ripples import check_ripples
-from ecoobs.systems.runs.step_checks import Run, check_scheme, diagnosed_steps
+from ecoobs.systems.runs.step_checks import Run, check_ripples, check_scheme, diagnosed_steps
 from ecoobs.systems.timebase import Map
 
 RTOL = 1e-9

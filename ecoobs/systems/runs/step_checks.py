@@ -1,4 +1,4 @@
-"""Checks of a map's steps along a run: whether a scheme follows its flow, and what a pulse did.
+"""Checks along a run: whether a map's scheme follows its flow, and what a pulse did.
 
 A model that is discretised by Euler's or Runge and Kutta's method is a map in its own right, and
 small differences from its flow are expected. Only gross ones get a warning.
@@ -19,14 +19,14 @@ from ecoobs.graph.graph import Graph, Lowered, derived
 from ecoobs.graph.ode.cvodes import Breakdown
 from ecoobs.graph.ode.integration import iterate
 from ecoobs.graph.pulses import occurrences, resolution
-from ecoobs.systems.layout import Role
-from ecoobs.systems.runs.ripples import ripples
+from ecoobs.systems.layout import Role, layout_of
 
 LONG_STEP = 'The step of discretize may be too long for its method: try "exact".'
 _ROWS = 48  # from the start of a run, and as many again from all over it
 _FEWEST_STEPS, _MOST_STEPS = 5, 1000  # of a run that is repeated with the exact map
 _ONE_STEP = {"euler": 0.4, "rk4": 0.05}  # the gross error of one step, relative to the state
 _WHOLE_RUN = 1 / 3  # the gross error in the range of a state
+_ROUNDING = 1e-6  # of a state's largest size
 
 
 class Run(NamedTuple):
@@ -243,3 +243,37 @@ def _drift(model: Any, own: Lowered, exact: Lowered, run: Run, steps: int) -> st
                 f"{ends[1, 1, i]:.4g}"
             )
     return ""
+
+
+def ripples(system: Any, x: np.ndarray) -> str:
+    """Describe a lag that is below zero in some rows of states, though its source never is.
+
+    No chain of an order above 1 with the accuracy of Padé's keeps every signal positive. Clipping
+    all lags would spoil those of states that change sign, so the user is told where to clip.
+    """
+    if _is_pulsed(system) and (pasts := [p for p in layout_of(system).pasts if not p.is_copy]):
+        lowest = x.min(axis=0)
+        for state, source, _ in pasts:
+            if lowest[state] < 0 <= lowest[source]:
+                name = system.state_labels[source]
+                return (
+                    f"A pulse comes through the lag of {name} with ripples, which dip below zero "
+                    f"here. Write max(lag({name}, ...), 0) in place of the lag."
+                )
+    return ""
+
+
+def check_ripples(system: Any, x: np.ndarray) -> None:
+    """Warn if a population falls below zero in a run with such a lag."""
+    if found := ripples(system, x):
+        is_below = (x[0] >= 0) & (x.min(axis=0) < -_ROUNDING * np.abs(x).max(axis=0))
+        if names := np.array(system.state_labels)[
+            is_below & layout_of(system).mask(Role.POPULATION)
+        ].tolist():
+            warn(f"{names[0]} falls below zero. {found}")
+
+
+def _is_pulsed(system: Any) -> bool:
+    if hasattr(system, "_definition"):
+        return system._definition.has_pulses
+    return any(map(_is_pulsed, getattr(system, "syslist", ())))
