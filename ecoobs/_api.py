@@ -16,13 +16,13 @@ from ecoobs.inference.fitting.fitting import fit
 from ecoobs.inference.posterior.infer import infer
 from ecoobs.inference.survey import survey
 from ecoobs.inference.validation.validate import validate
+from ecoobs.loops.basin import basin
 from ecoobs.loops.estimators.estimator import estimator
+from ecoobs.loops.monitor import monitor
+from ecoobs.loops.tracking import plot_tracking, settling_time
 from ecoobs.loops.trials.trials import trials
-from ecoobs.observers.assessment.basin import basin
 from ecoobs.observers.assessment.certificate import certify
-from ecoobs.observers.assessment.tracking import plot_tracking, settling_time
 from ecoobs.observers.assessment.tradeoff import tradeoff
-from ecoobs.observers.loops import monitor
 from ecoobs.observers.observer import Observer, observer
 from ecoobs.systems.exosystems import Constant, Exosystem, Periodic, Ramp, Sinusoid
 from ecoobs.systems.model import Model

@@ -8,7 +8,7 @@ import control
 import numpy as np
 
 from ecoobs import models
-from ecoobs.observers.loops import monitor
+from ecoobs.loops.monitor import monitor
 from ecoobs.observers.observer import Observer, observer
 from ecoobs.support import arguments, report
 from ecoobs.systems.exosystems import Constant, Periodic

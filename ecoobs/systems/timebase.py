@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from ecoobs.errors import ArgumentError
 from ecoobs.support import arguments
 
+SLACK = 1e-4  # of a step: a time so near a sample is that sample's
+
 
 @dataclass(frozen=True)
 class Flow:
@@ -109,6 +111,12 @@ TimeBase = Flow | Map
 def timebase(dt: float | None) -> TimeBase:
     """Give the time base for python-control's `dt`. None is continuous and True a step of 1."""
     return Map(float(dt)) if dt else Flow()
+
+
+def all_steps(elapsed: np.ndarray) -> np.ndarray:
+    """Give the rows at which a whole number of steps has elapsed; none if a step is left out."""
+    (rows,) = np.nonzero(np.abs(elapsed - np.rint(elapsed)) <= SLACK)
+    return rows if len(rows) > elapsed[-1] + SLACK >= 1 else rows[:0]
 
 
 def checked_dt(dt: Any) -> float | None:

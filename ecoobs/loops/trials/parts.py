@@ -8,9 +8,9 @@ import numpy as np
 
 from ecoobs.errors import ArgumentError, listing
 from ecoobs.graph.frontend.lowering import Params
+from ecoobs.loops.monitor import reporting
+from ecoobs.loops.sampling import Held
 from ecoobs.observers.diagram import OrderedDiagram
-from ecoobs.observers.loops import reporting
-from ecoobs.observers.sampling import Held
 from ecoobs.systems.blocks import Block, as_diagram, portable
 from ecoobs.systems.model import Model, as_model
 from ecoobs.systems.runs.missing import may_be_missing

@@ -1,1 +1,1 @@
-"""Judging an observer: its tracking, noise, basin and certificate."""
+"""Judging an observer without a run: its noise gain and its certificate."""

@@ -18,11 +18,10 @@ from ecoobs.graph.ode.cvodes import Breakdown
 from ecoobs.graph.ode.integration import integrate, iterate
 from ecoobs.graph.switching.knots import knots
 from ecoobs.observers import logarithms
-from ecoobs.observers.sampling import all_steps
 from ecoobs.support import arguments
 from ecoobs.systems.model import Model
 from ecoobs.systems.runs.simulation import explained
-from ecoobs.systems.timebase import Map, timebase
+from ecoobs.systems.timebase import Map, all_steps, timebase
 
 _SAMPLES = 400  # of the run, from which its pace is judged
 _RTOL = 1e-8

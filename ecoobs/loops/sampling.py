@@ -21,8 +21,7 @@ from ecoobs.systems.layout import Layout, Role, layout_of
 from ecoobs.systems.model import Model, as_model
 from ecoobs.systems.runs.missing import may_be_missing
 from ecoobs.systems.runs.simulation import simulate
-
-_SLACK = 1e-4  # of a step: a time so near a sample is that sample's, as for any map
+from ecoobs.systems.timebase import SLACK
 
 
 class Member(NamedTuple):
@@ -92,13 +91,13 @@ class SampledLoop(OrderedDiagram):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """Give the states, outputs and held inputs, unless all the times are those of samples."""
         elapsed = (times - times[0]) / self.dt
-        latest = np.floor(elapsed + _SLACK)
-        between = np.flatnonzero(elapsed - latest > _SLACK)
+        latest = np.floor(elapsed + SLACK)
+        between = np.flatnonzero(elapsed - latest > SLACK)
         if self._flow is None or not between.size:
             return None
         # An input that changes between two samples is read at the second.
         samples = np.union1d(latest, np.minimum(latest + 1, latest[-1]))
-        read = u[elapsed.searchsorted(samples + _SLACK, side="right") - 1]
+        read = u[elapsed.searchsorted(samples + SLACK, side="right") - 1]
         run = simulate(self, times[0] + self.dt * samples, read.T, start, params=params)
         rows = samples.searchsorted(latest)
         x, y, u = run.x.T[rows], run.y.T[rows], read[rows]
@@ -115,12 +114,6 @@ class SampledLoop(OrderedDiagram):
             course = simulate(flow, span, inputs, x[first, states], params=own)
             x[np.ix_(each, states)], y[np.ix_(each, outputs)] = course.x.T[1:], course.y.T[1:]
         return x, y, u
-
-
-def all_steps(elapsed: np.ndarray) -> np.ndarray:
-    """Give the rows at which a whole number of steps has elapsed; none if a step is left out."""
-    (rows,) = np.nonzero(np.abs(elapsed - np.rint(elapsed)) <= _SLACK)
-    return rows if len(rows) > elapsed[-1] + _SLACK >= 1 else rows[:0]
 
 
 def _exact_map(flow: Model, step: float) -> Model:

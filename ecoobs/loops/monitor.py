@@ -13,9 +13,9 @@ from ecoobs.errors import ArgumentError, listing, unknown
 from ecoobs.graph.frontend import equations
 from ecoobs.graph.frontend.lowering import Params, lower
 from ecoobs.graph.graph import Graph, Lowered, derived, split
+from ecoobs.loops.sampling import Member, joined
 from ecoobs.observers.assembly import hats
 from ecoobs.observers.observer import Observer
-from ecoobs.observers.sampling import Member, joined
 from ecoobs.support.arguments import HAT
 from ecoobs.systems.blocks import Block, portable
 from ecoobs.systems.layout import Role

@@ -12,11 +12,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ecoobs.errors import ArgumentError, require_known
-from ecoobs.observers.loops import LoopName, SharedExosystem
-from ecoobs.observers.sampling import all_steps
+from ecoobs.loops.monitor import LoopName, SharedExosystem
 from ecoobs.plotting import courses
 from ecoobs.support import arguments
 from ecoobs.support.arguments import HAT
+from ecoobs.systems.timebase import all_steps
 
 
 class Pair(NamedTuple):

@@ -19,8 +19,8 @@ from ecoobs.analysis.linear.linearization import Linearization
 from ecoobs.analysis.linear.subspace import natural_units
 from ecoobs.errors import ArgumentError, EcoobsError, listing, plural, require_known
 from ecoobs.graph.frontend.lowering import lower
+from ecoobs.loops.monitor import monitor, shared_exosystems
 from ecoobs.observers import convergence, logarithms
-from ecoobs.observers.loops import monitor, shared_exosystems
 from ecoobs.observers.observer import Observer
 from ecoobs.plotting.starts import draw_starts
 from ecoobs.support import arguments, report
