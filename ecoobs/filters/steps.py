@@ -4,12 +4,12 @@ import numpy as np
 
 from ecoobs.statespace.data.counts import Counts
 from ecoobs.systems.model import Model
-from ecoobs.systems.runs.step_checks import Run, check_scheme, has_scheme
+from ecoobs.systems.runs.step_checks import Trajectory, check_scheme, has_scheme
 
 
 def check_steps(model: Model, counts: Counts, x: np.ndarray) -> None:
     """Warn if a discretised model is far from its flow, at the estimates or between two counts."""
-    run = Run(counts.times, x, counts.u)
+    run = Trajectory(counts.times, x, counts.u)
     if not has_scheme(model) or len(x) < 2 or check_scheme(model, {}, run, is_free=False):
         return
     missing = np.isnan(counts.y)
@@ -21,4 +21,4 @@ def check_steps(model: Model, counts: Counts, x: np.ndarray) -> None:
     longest = np.diff(counts.times[ends]).argmax()
     first, last = ends[longest : longest + 2]
     if counts.times[last] - counts.times[first] > 1.5 * model.dt:  # or it has just been checked
-        check_scheme(model, {}, Run(*(each[first : last + 1] for each in run)))
+        check_scheme(model, {}, Trajectory(*(each[first : last + 1] for each in run)))

@@ -28,7 +28,7 @@ from ecoobs.systems.blocks import state_vector
 from ecoobs.systems.model import Model, as_model
 from ecoobs.systems.runs.inputs import input_rows
 from ecoobs.systems.runs.simulation import explained, outputs_along
-from ecoobs.systems.runs.step_checks import Run, check_ripples, check_scheme, diagnose_step
+from ecoobs.systems.runs.step_checks import Trajectory, check_ripples, check_scheme, diagnose_step
 from ecoobs.systems.stochastic.noise import Noise, as_noise
 
 
@@ -126,7 +126,7 @@ def survey(
                 model, {}, stop, failure[0], u[times.searchsorted(failure[0], "right") - 1]
             )
             raise stop
-    check_scheme(model, {}, Run(times, x, u))
+    check_scheme(model, {}, Trajectory(times, x, u))
     check_ripples(model, x)
     y = outputs_along(lower(model._between_pulses), times, x, u, model.output_labels)
     if (below := (y < 0) & [each != Gaussian("linear") for each in ssm.structure.families]).any():

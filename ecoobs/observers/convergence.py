@@ -201,8 +201,8 @@ def _advance(
 ) -> np.ndarray:
     if time.discrete:
         times = start + time.step * np.arange(round(span / time.step))
-        return ensemble.stepped(system, times, x, u)
-    return ensemble.flowed(system, start, start + span, x, u, sizes)
+        return ensemble.iterate_batch(system, times, x, u)
+    return ensemble.integrate_batch(system, start, start + span, x, u, sizes)
 
 
 @derived

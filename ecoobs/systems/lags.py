@@ -12,7 +12,7 @@ from ecoobs.errors import ArgumentError
 from ecoobs.graph.frontend import equations
 from ecoobs.graph.frontend.lags import Chain, collocation
 from ecoobs.graph.frontend.lowering import Params, check_size
-from ecoobs.graph.frontend.program import Program
+from ecoobs.graph.frontend.program import StraightLineProgram
 from ecoobs.support import arguments
 from ecoobs.systems.layout import layout_of
 
@@ -129,7 +129,7 @@ def with_past(system: Any, value: Any, what: str, params: Params) -> Any:
     return layout.with_past(given)
 
 
-def _value(delay: Program, params: Params) -> float:
+def _value(delay: StraightLineProgram, params: Params) -> float:
     scope = {k: ca.SX(float(params[k])) for k in delay.variables if k in params}
     return float(ca.evalf(delay.run(equations.CONSTANTS | scope)))
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ecoobs.errors import ArgumentError, plural
 from ecoobs.graph.frontend import inspection, symbols
-from ecoobs.graph.frontend.program import Program, Tape
+from ecoobs.graph.frontend.program import StraightLineProgram, Tape
 from ecoobs.graph.frontend.substitutes import accepting_symbols
 from ecoobs.graph.frontend.symbols import Untraceable
 
@@ -49,7 +49,7 @@ class Call:
             self(point) if self.reads_time else self._result(np.concatenate([_ZERO, point]), float)
         )
 
-    def record(self) -> tuple[Program, bool]:
+    def record(self) -> tuple[StraightLineProgram, bool]:
         """Trace the function or else its copy that takes symbols. Tell whether it was the copy."""
         try:
             return self._record(), False
@@ -60,7 +60,7 @@ class Call:
                 return copy._record(), True
             raise
 
-    def _record(self) -> Program:
+    def _record(self) -> StraightLineProgram:
         tape = Tape()
         try:
             result = self._result(symbols.variables(tape, self.length), object)

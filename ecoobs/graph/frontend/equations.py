@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from ecoobs.errors import ArgumentError, plural, unknown
-from ecoobs.graph.frontend.program import Program, Tape
+from ecoobs.graph.frontend.program import StraightLineProgram, Tape
 
 MAX_LENGTH = 50_000
 MAX_ORDER = 64  # of a lag
@@ -58,7 +58,7 @@ class Lag(NamedTuple):
     """The variable ``lag(state, delay, order)``. The order is None if it is left out."""
 
     state: str
-    delay: Program
+    delay: StraightLineProgram
     order: int | None
 
 
@@ -95,7 +95,7 @@ def evaluate(texts: Collection[str], time: ca.SX, variables: Mapping[Any, ca.SX]
 
 
 @functools.lru_cache(maxsize=4096)
-def parse(text: str) -> Program:
+def parse(text: str) -> StraightLineProgram:
     """Turn one equation's right-hand side into a program whose variables are names, or `Lag`s."""
     if len(text) > MAX_LENGTH:
         raise ArgumentError(f"It has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
@@ -115,7 +115,7 @@ def parse(text: str) -> Program:
     return _program(root, atoms)
 
 
-def _program(root: ast.expr, atoms: dict[str, str | float]) -> Program:
+def _program(root: ast.expr, atoms: dict[str, str | float]) -> StraightLineProgram:
     def operands(node: ast.expr) -> list[ast.expr]:
         return [] if _is_lag(node, atoms) else _operands(node)
 

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special
 
 from ecoobs.graph.frontend.equations import CONSTANTS, Lag
-from ecoobs.graph.frontend.program import Program
+from ecoobs.graph.frontend.program import StraightLineProgram
 
 
 class Chain(NamedTuple):
@@ -30,7 +30,7 @@ class Chain(NamedTuple):
 
     state: str
     length: int
-    delay: Program | None
+    delay: StraightLineProgram | None
     taps: tuple[tuple[Lag, int], ...]
 
     def update(self, present: ca.SX, past: ca.SX, scope: dict[str, ca.SX]) -> ca.SX:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ecoobs.errors import ArgumentError, plural, quiet
 from ecoobs.graph.frontend.call import Call, flatten
-from ecoobs.graph.frontend.program import Program
+from ecoobs.graph.frontend.program import StraightLineProgram
 from ecoobs.graph.kernel import Kernel
 
 Sample = tuple[np.ndarray, np.ndarray]  # a point, and the function's value there
@@ -58,7 +58,7 @@ def samples(call: Call, untraced: str = "") -> list[Sample]:
     ) from failure
 
 
-def fault_of(call: Call, program: Program, needs_slopes: bool) -> str | None:
+def fault_of(call: Call, program: StraightLineProgram, needs_slopes: bool) -> str | None:
     """Say why the program cannot stand for the function, if it cannot."""
     point = ca.SX.sym("point", call.length)
     value = program.run(dict(enumerate(ca.vertsplit(point))))
@@ -97,17 +97,19 @@ def _probes(call: Call) -> Iterator[np.ndarray]:
         yield np.append(scale * random.uniform(0.5, 1.5, 1 + call.nx + call.nu), values)
 
 
-def _special_probes(call: Call, program: Program) -> Iterator[np.ndarray]:
+def _special_probes(call: Call, program: StraightLineProgram) -> Iterator[np.ndarray]:
     """Give the points that random ones miss: zeros, and those at and between the thresholds."""
     usual, end = list(_probes(call)), 1 + call.nx + call.nu
     base = usual[0]
     yield _changed(base, slice(end), 0)
     if call.nu:
         yield _changed(base, slice(1 + call.nx, end), 0)
-    levels = np.unique(_thresholds(program, dict(enumerate(base[end:], end))))[:_MOST_THRESHOLDS]
-    for level in (*levels, *(levels[1:] + levels[:-1]) / 2):
-        yield from (_changed(each, slice(1), level) for each in usual)
-        yield _changed(base, slice(1, end), level * (0.99 + base[1:end] / 100))
+    thresholds = np.unique(_thresholds(program, dict(enumerate(base[end:], end))))[
+        :_MOST_THRESHOLDS
+    ]
+    for threshold in (*thresholds, *(thresholds[1:] + thresholds[:-1]) / 2):
+        yield from (_changed(each, slice(1), threshold) for each in usual)
+        yield _changed(base, slice(1, end), threshold * (0.99 + base[1:end] / 100))
 
 
 def _changed(point: np.ndarray, part: slice, values: float | np.ndarray) -> np.ndarray:
@@ -116,11 +118,11 @@ def _changed(point: np.ndarray, part: slice, values: float | np.ndarray) -> np.n
     return point
 
 
-def _thresholds(program: Program, parameters: dict[int, float]) -> list[float]:
+def _thresholds(program: StraightLineProgram, parameters: dict[int, float]) -> list[float]:
     """Give the finite constants and parameters that something is compared with."""
     compared = [
         program.steps[i] for op, *sides in program.steps if op in _COMPARISONS for i in sides
     ]
     constants = [step[1] for step in compared if step[0] == "constant"]
     values = [parameters.get(step[1], np.nan) for step in compared if step[0] == "variable"]
-    return [level for level in constants + values if np.isfinite(level)]
+    return [threshold for threshold in constants + values if np.isfinite(threshold)]

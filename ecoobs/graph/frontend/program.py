@@ -68,7 +68,7 @@ OPERATIONS: dict[str, Callable[..., ca.SX]] = {
 Step = tuple[Any, ...]
 
 
-class Program(NamedTuple):
+class StraightLineProgram(NamedTuple):
     """Steps, and the positions of those that are the results.
 
     A step is ``("variable", key)``, ``("constant", value)``, or the name of an operation followed
@@ -117,7 +117,7 @@ class Tape:
         self.steps.append(step)
         return len(self.steps) - 1
 
-    def finish(self, results: Iterable[int]) -> Program:
+    def finish(self, results: Iterable[int]) -> StraightLineProgram:
         """Give the program whose results are the steps at these positions."""
         positions = tuple(results)
-        return Program(tuple(self.steps), positions)
+        return StraightLineProgram(tuple(self.steps), positions)

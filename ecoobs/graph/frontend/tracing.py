@@ -18,7 +18,7 @@ from ecoobs.errors import FILTERS_LOCK, warn
 from ecoobs.graph.callback import Opaque
 from ecoobs.graph.frontend import probing
 from ecoobs.graph.frontend.call import Call, Function, flatten
-from ecoobs.graph.frontend.program import Program
+from ecoobs.graph.frontend.program import StraightLineProgram
 from ecoobs.graph.frontend.symbols import Untraceable
 from ecoobs.graph.graph import Graph, Lowered
 
@@ -27,7 +27,7 @@ from ecoobs.graph.graph import Graph, Lowered
 class _History:
     """What has been found out about one system's functions."""
 
-    faults: dict[Program, str | None] = field(default_factory=dict)
+    faults: dict[StraightLineProgram, str | None] = field(default_factory=dict)
     called: bool = False
     warned: bool = False
 
@@ -69,11 +69,11 @@ def _lower(
             for call in calls:
                 probing.call_once(call)
         traces = [_trace(call, history) for call in calls]
-        if all(isinstance(trace, Program) for trace in traces):
+        if all(isinstance(trace, StraightLineProgram) for trace in traces):
             break
 
     parts = [
-        trace if isinstance(trace, Program) else _fall_back(call, trace, history)
+        trace if isinstance(trace, StraightLineProgram) else _fall_back(call, trace, history)
         for call, trace in zip(calls, traces, strict=True)
     ]
     values = flatten(params, symbolic)
@@ -85,7 +85,7 @@ def _lower(
     return Lowered(_graph(nx, nu, values.size, *parts), values, tuple(slots))
 
 
-def _trace(call: Call, history: _History) -> Program | str:
+def _trace(call: Call, history: _History) -> StraightLineProgram | str:
     """Give the function's checked program, or the reason why it has none."""
     try:
         program, is_of_copy = call.record()
@@ -125,7 +125,7 @@ def _fall_back(call: Call, reason: str, history: _History) -> Call:
 
 
 @functools.lru_cache(maxsize=64)
-def _graph(nx: int, nu: int, nparams: int, *parts: Program | Call) -> Graph:
+def _graph(nx: int, nu: int, nparams: int, *parts: StraightLineProgram | Call) -> Graph:
     nodes = {
         part: Opaque(part.node, (part.reads_time + nx + nu + nparams, part.size or 0))
         for part in parts

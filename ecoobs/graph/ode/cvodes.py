@@ -59,7 +59,7 @@ class Cvodes:
         self,
         times: np.ndarray,
         x: np.ndarray,
-        levels: np.ndarray,
+        u0: np.ndarray,
         slopes: np.ndarray,
         switches: Sequence[int] = (),
         depth: int = _DEPTH,
@@ -69,15 +69,15 @@ class Cvodes:
         states[0], i = x, 0
         # After a mere halt at a sharp corner, CVODES extrapolates from before it, and now and then
         # misses its tolerance a thousandfold. So it starts afresh there too.
-        sharp = np.flatnonzero(corners(times, levels, slopes, 0.01)) + 1
+        sharp = np.flatnonzero(corners(times, u0, slopes, 0.01)) + 1
         stops = np.union1d(sharp, [*switches, len(times) - 1])
         while i < len(times) - 1:
             end = min(i + _CHUNK, stops[stops.searchsorted(i, side="right")])
-            reached = self._solve(times[i : end + 1], states[i], levels[i:end], slopes[i:end])
+            reached = self._solve(times[i : end + 1], states[i], u0[i:end], slopes[i:end])
             states[i + 1 : i + 1 + len(reached)] = reached
             i += len(reached)
             if i < end and self._may_slide():
-                self._add_layers(times, x, levels, slopes)
+                self._add_layers(times, x, u0, slopes)
             elif i < end:
                 # Subdivide the interval: that either succeeds, or locates the time of failure.
                 cuts = np.linspace(times[i], times[i + 1], _CUTS + 1)
@@ -86,12 +86,12 @@ class Cvodes:
                         times[i],
                         states[i],
                         too_long=self._is_healthy(
-                            times[i], states[i], levels[i], times[i + 1] - times[i]
+                            times[i], states[i], u0[i], times[i + 1] - times[i]
                         ),
                     )
-                along = levels[i] + slopes[i] * (cuts[:-1, None] - times[i])
+                along = u0[i] + slopes[i] * (cuts[:-1, None] - times[i])
                 same = np.broadcast_to(slopes[i], along.shape)
-                flow = self._relaxed(cuts, states[i], levels[i])
+                flow = self._relaxed(cuts, states[i], u0[i])
                 states[i + 1] = flow.run(cuts, states[i], along, same, (), depth - 1)[-1]
                 i += 1
         return states
@@ -100,11 +100,11 @@ class Cvodes:
         return not self.has_layers and bool(in_state(self.system.graph, "update"))
 
     def _add_layers(
-        self, times: np.ndarray, x: np.ndarray, levels: np.ndarray, slopes: np.ndarray
+        self, times: np.ndarray, x: np.ndarray, u0: np.ndarray, slopes: np.ndarray
     ) -> None:
         self.rtol = min(self.rtol, _LAYER_RTOL)
         self.atol = np.minimum(
-            self.atol, tolerances.absolute(self.system, times, x, levels, slopes, self.rtol)
+            self.atol, tolerances.absolute(self.system, times, x, u0, slopes, self.rtol)
         )
         values = np.concatenate([self.system.values, [self.rtol], self.atol])
         self.system = Lowered(boundary_layers(self.system.graph), values, (None,) * values.size)
@@ -129,7 +129,7 @@ class Cvodes:
         return dataclasses.replace(self, atol=np.maximum(self.atol, floor))
 
     def _solve(
-        self, times: np.ndarray, x: np.ndarray, levels: np.ndarray, slopes: np.ndarray
+        self, times: np.ndarray, x: np.ndarray, u0: np.ndarray, slopes: np.ndarray
     ) -> np.ndarray:
         """Give the states at as many of the later times as CVODES reaches."""
         graph, elapsed = self.system.graph, times[1:] - times[0]
@@ -143,7 +143,7 @@ class Cvodes:
         # CVODES halts where these controls change, so it cannot step over a pulse. A model that
         # reads the time gets halts too, or on an even grid just a limit on the step.
         halt = slopes.any(axis=1) | (graph.reads_time and not even)
-        controls = np.column_stack([levels, slopes, np.where(halt, times[:-1] - times[0], 0)])
+        controls = np.column_stack([u0, slopes, np.where(halt, times[:-1] - times[0], 0)])
         limit = 1.0 if even and graph.reads_time else 0.0
         result = np.full((len(grid), x.size + 1), np.nan)
         constants = np.concatenate([self.system.values, self.atol, [times[0], unit, elapsed[-1]]])
@@ -160,16 +160,14 @@ class Cvodes:
         return result[: len(good) if good.all() else good.argmin(), :-1] * self.atol
 
 
-def corners(
-    times: np.ndarray, levels: np.ndarray, slopes: np.ndarray, fraction: float
-) -> np.ndarray:
+def corners(times: np.ndarray, u0: np.ndarray, slopes: np.ndarray, fraction: float) -> np.ndarray:
     """Tell at which inner times an input jumps or turns, by over a fraction of its range."""
-    if not levels.size:
+    if not u0.size:
         return np.zeros(len(times) - 2, dtype=bool)
     gaps = np.diff(times)[:, None]
-    ends = levels + slopes * gaps
-    mismatch = np.abs(levels[1:] - ends[:-1]) + np.abs(np.diff(slopes, axis=0)) * gaps[1:]
-    return (mismatch > fraction * np.ptp(np.vstack([levels, ends]), axis=0)).any(axis=1)
+    ends = u0 + slopes * gaps
+    mismatch = np.abs(u0[1:] - ends[:-1]) + np.abs(np.diff(slopes, axis=0)) * gaps[1:]
+    return (mismatch > fraction * np.ptp(np.vstack([u0, ends]), axis=0)).any(axis=1)
 
 
 @derived
@@ -196,8 +194,8 @@ def _problem(graph: Graph) -> tuple[dict[str, ca.SX], ca.Function]:
     constants = ca.SX.sym("constants", graph.nparams + graph.nx + 3)
     controls = ca.SX.sym("controls", 2 * graph.nu + 1)
     p, scale, origin, unit, span = split(constants, [graph.nparams, graph.nx, 1, 1, 1])
-    level, slope, since = split(controls, [graph.nu, graph.nu, 1])
-    u = level + slope * (unit * tau - since)
+    u0, slope, since = split(controls, [graph.nu, graph.nu, 1])
+    u = u0 + slope * (unit * tau - since)
     t = stage_time(origin, span, unit * tau, 1e-11)
     f = graph.update.function(t, scale * state[:-1], u, p)
     ode = ca.vertcat(unit * f / scale, 1)

@@ -79,7 +79,7 @@ def piecewise(
     system: Lowered,
     times: np.ndarray,
     x: np.ndarray,
-    levels: np.ndarray,
+    u0: np.ndarray,
     slopes: np.ndarray,
     rtol: float,
     atol: np.ndarray,
@@ -94,7 +94,7 @@ def piecewise(
     kernel, lengths = adaptive_step(_on_interval(graph), False), np.diff(times)
     constants = np.concatenate([[0, rtol], atol, system.values])
     carry, spare = np.concatenate([[0, lengths[0]], x]), 2 * _STEPS_PER_RESTART
-    for inputs in np.column_stack([levels, slopes, times[:-1], lengths]):
+    for inputs in np.column_stack([u0, slopes, times[:-1], lengths]):
         carry[0], constants[0] = 0, inputs[-1]
         spare = min(spare + _STEPS_PER_RESTART, 4 * _STEPS_PER_RESTART)
         while carry[0] < inputs[-1] and spare:
@@ -112,12 +112,12 @@ def _is_small(graph: Graph) -> bool:
 
 @derived
 def _on_interval(graph: Graph) -> Graph:
-    """Count time from an interval's start. Its inputs are levels, slopes, start and length."""
+    """Count time from an interval's start. Its inputs are u0, slopes, start and length."""
 
     def build(elapsed: ca.SX, x: ca.SX, inputs: ca.SX, p: ca.SX) -> tuple[ca.SX, ca.SX]:
-        level, slope, start, length = split(inputs, [graph.nu, graph.nu, 1, 1])
+        u0, slope, start, length = split(inputs, [graph.nu, graph.nu, 1, 1])
         t = stage_time(start, length, elapsed, 1e-11)
-        return graph.update.function(t, x, level + slope * elapsed, p), ca.SX(0, 1)
+        return graph.update.function(t, x, u0 + slope * elapsed, p), ca.SX(0, 1)
 
     return Graph(graph.nx, 2 * graph.nu + 2, graph.nparams, build, graph.opaque)
 

@@ -23,7 +23,7 @@ _DIVERGED = 1e9  # times a state's size: such a run has diverged
 _SINGULAR = 1e5  # e-foldings over the span: a run that grows so fast is at a pole
 
 
-def stepped(system: Lowered, times: np.ndarray, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+def iterate_batch(system: Lowered, times: np.ndarray, x: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Take a step of a map at each of the times, for each row of states and inputs."""
     return _map(system.graph).scan_batch(x, times[:, None], u[:, None], system.values)[0]
 
@@ -33,7 +33,7 @@ def _map(graph: Graph) -> Kernel:
     return Kernel.of([graph.x, graph.t, graph.u, graph.p], [graph.f])
 
 
-def flowed(
+def integrate_batch(
     system: Lowered, start: float, end: float, x: np.ndarray, u: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
     """Integrate each row of states to the end of a span. One that diverges becomes NaN."""

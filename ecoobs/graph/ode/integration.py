@@ -1,7 +1,7 @@
 """Trajectories of a graph: a loop for maps, and `dopri5` or `cvodes` for flows.
 
 A map is ``x[k+1] = f(t[k], x[k], u[k], p)``. A flow is ``dx/dt = f(t, x, u(t), p)``, with
-``u(t) = levels[k] + slopes[k] (t - t[k])`` from ``t[k]`` to ``t[k+1]``.
+``u(t) = u0[k] + slopes[k] (t - t[k])`` from ``t[k]`` to ``t[k+1]``.
 
 Both give states with time down the rows, and raise `Breakdown` rather than return a number that
 is not finite.
@@ -45,33 +45,33 @@ def integrate(
     system: Lowered,
     times: np.ndarray,
     start: np.ndarray,
-    levels: np.ndarray,
+    u0: np.ndarray,
     slopes: np.ndarray,
     rtol: float,
     atol: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Run a flow whose inputs start each interval at `levels` and change along it by `slopes`."""
+    """Run a flow whose inputs start each interval at `u0` and change along it by `slopes`."""
     if len(times) < 2 or not start.size:
         return np.tile(start, (len(times), 1))
-    grid = _grid(system, times, start, levels, slopes, rtol)
+    grid = _grid(system, times, start, u0, slopes, rtol)
     if len(grid.times) > len(times):
         row = times.searchsorted(grid.times[:-1], side="right") - 1
-        levels = levels[row] + slopes[row] * (grid.times[:-1] - times[row])[:, None]
+        u0 = u0[row] + slopes[row] * (grid.times[:-1] - times[row])[:, None]
         times, slopes = grid.times, slopes[row]
     if atol is None:
-        atol = tolerances.absolute(system, times, start, levels, slopes, rtol)
-    if not levels.size or (not slopes.any() and (levels == levels[0]).all()):
-        states = dopri5.trajectory(system, times, start, levels[0], rtol, atol)
+        atol = tolerances.absolute(system, times, start, u0, slopes, rtol)
+    if not u0.size or (not slopes.any() and (u0 == u0[0]).all()):
+        states = dopri5.trajectory(system, times, start, u0[0], rtol, atol)
         if states is not None:
             return states
     states = start[None]
-    rough = corners(times, levels, slopes, min(100 * rtol, 1e-3)) | grid.is_switch[1:-1]
+    rough = corners(times, u0, slopes, min(100 * rtol, 1e-3)) | grid.is_switch[1:-1]
     if rough.sum() > rough.size / 4:
-        states = dopri5.piecewise(system, times, start, levels, slopes, rtol, atol)
+        states = dopri5.piecewise(system, times, start, u0, slopes, rtol, atol)
     if (i := len(states) - 1) < len(times) - 1:
         solver, switches = Cvodes(system, rtol, atol), np.flatnonzero(grid.is_switch[i:]).tolist()
         with interruptible():
-            rest = solver.run(times[i:], states[i], levels[i:], slopes[i:], switches)
+            rest = solver.run(times[i:], states[i], u0[i:], slopes[i:], switches)
         states = np.concatenate([states[:i], rest])
     return states[grid.given]
 
@@ -80,17 +80,17 @@ def _grid(
     system: Lowered,
     times: np.ndarray,
     x: np.ndarray,
-    levels: np.ndarray,
+    u0: np.ndarray,
     slopes: np.ndarray,
     rtol: float,
 ) -> Knots:
     """Find the knots along the course of the signals that set a season's timing."""
     if not system.graph.reads_time:
-        return knots(system, times, x, levels[0])
+        return knots(system, times, x, u0[0])
     reads_states = time_program(system.graph, ()).reads_states
     known = np.union1d(times, np.linspace(times[0], times[-1], _COURSE_POINTS * reads_states))
     row = times[:-1].searchsorted(known, side="right") - 1
-    u = levels[row] + slopes[row] * (known - times[row])[:, None]
+    u = u0[row] + slopes[row] * (known - times[row])[:, None]
     if reads_states:
         alone = system._replace(graph=_autonomous_part(system.graph))
         with contextlib.suppress(Breakdown):  # the whole system's run will report it

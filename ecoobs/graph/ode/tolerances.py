@@ -17,7 +17,7 @@ def absolute(
     system: Lowered,
     times: np.ndarray,
     start: np.ndarray,
-    levels: np.ndarray,
+    u0: np.ndarray,
     slopes: np.ndarray,
     rtol: float,
 ) -> np.ndarray:
@@ -26,8 +26,8 @@ def absolute(
     A state whose rate vanishes with it can recover from any positive value, so it gets purely
     relative error control. So do stages that feed only each other, unless they start at zero.
     """
-    sizes = _typical_sizes(system, times, start, levels, slopes)
-    stages = _stages(system, times, start, levels[0], sizes) & (start > 0)
+    sizes = _typical_sizes(system, times, start, u0, slopes)
+    stages = _stages(system, times, start, u0[0], sizes) & (start > 0)
     fraction = np.where(multiplicative(system.graph) | stages, 1e-100, max(1e-3 * rtol, 1e-14))
     return np.maximum(fraction * sizes, 1e-280)
 
@@ -88,13 +88,13 @@ def _vanishes(graph: Graph, group: np.ndarray) -> bool:
 
 
 def _typical_sizes(
-    system: Lowered, times: np.ndarray, start: np.ndarray, levels: np.ndarray, slopes: np.ndarray
+    system: Lowered, times: np.ndarray, start: np.ndarray, u0: np.ndarray, slopes: np.ndarray
 ) -> np.ndarray:
     """Give each state's size: its start or, from zero, its rate times the fastest time scale."""
     sizes = np.abs(start)
     if sizes.all():
         return sizes
-    middle = levels + slopes * np.diff(times)[:, None] / 2
+    middle = u0 + slopes * np.diff(times)[:, None] / 2
     samples = min(len(middle), _SAMPLES if system.graph.reads_time else 8)
     rows = np.linspace(0, len(middle) - 1, samples).astype(int)
     rows = np.append(rows, np.abs(middle).argmax(axis=0))

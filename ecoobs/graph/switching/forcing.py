@@ -25,7 +25,7 @@ _LOGIC = {ca.OP_NOT, ca.OP_AND, ca.OP_OR}  # they change only where their operan
 _TIME, _STATE, _FREE, _SIGNAL = 1, 2, 4, 8  # what a node depends on, as bits
 
 
-class Program(NamedTuple):
+class TimeProgram(NamedTuple):
     """Instructions. Positions count the time, the coefficients, and then their results."""
 
     instructions: list[Instruction]
@@ -44,7 +44,7 @@ def autonomous_states(graph: Graph) -> np.ndarray:
 
 
 @derived
-def time_program(graph: Graph, free: tuple[int, ...]) -> Program:
+def time_program(graph: Graph, free: tuple[int, ...]) -> TimeProgram:
     """Collect the switches and the smooth forcing, with all that they are computed from."""
     signals = take(graph.x, np.flatnonzero(autonomous_states(graph)))
     kinds = {each.element_hash(): _STATE for each in graph.x.elements()}
@@ -78,7 +78,7 @@ def time_program(graph: Graph, free: tuple[int, ...]) -> Program:
         for key in order
     }
     values = ca.vertcat(ca.SX(0), *coefficients.values())[1:, :]
-    return Program(
+    return TimeProgram(
         list(instructions.values()),
         Kernel.of(graph.arguments, [values]),
         [instructions[key] for key in switches if not kinds[key] & _FREE],

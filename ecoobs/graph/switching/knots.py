@@ -13,7 +13,7 @@ import numpy as np
 from ecoobs.errors import EcoobsError
 from ecoobs.graph.graph import Graph, Lowered, derived
 from ecoobs.graph.switching.enclosures import Instruction, Range, evaluate, may_switch
-from ecoobs.graph.switching.forcing import Program, time_program
+from ecoobs.graph.switching.forcing import TimeProgram, time_program
 
 _MOST_KNOTS = 2_000_000
 _MOST_UNDECIDED = 200_000  # intervals; more can come of a function that only touches its threshold
@@ -103,7 +103,7 @@ def _search(
 
 
 def _switch_times(
-    program: Program, switches: list[Instruction], values: _Coefficients
+    program: TimeProgram, switches: list[Instruction], values: _Coefficients
 ) -> np.ndarray:
     def undecided(ranges: list[Range]) -> np.ndarray:
         found = np.zeros(len(low), dtype=bool)
@@ -141,7 +141,7 @@ def _differs(switches: list[Instruction], first: list[Range], last: list[Range])
     return found
 
 
-def _resolved(program: Program, values: _Coefficients, pieces: np.ndarray) -> np.ndarray:
+def _resolved(program: TimeProgram, values: _Coefficients, pieces: np.ndarray) -> np.ndarray:
     """Bisect the pieces between switches until the forcing is resolved. Give all the edges."""
     edges, shortest = pieces, 1e-10 * (pieces[-1] - pieces[0]) + 1e-11 * np.abs(pieces).max()
     while program.forcing:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecoobs.inference.fitting.descent import GAIN, descend, hopped, scanned
+from ecoobs.inference.fitting.descent import GAIN, basin_hopping, descend, line_scan
 from ecoobs.inference.fitting.locations import has_kinks
 from ecoobs.inference.fitting.objective import Objective, Point
 from ecoobs.inference.fitting.profiling import along_profiles, centred
@@ -52,8 +52,8 @@ def settle(objective: Objective, x: np.ndarray) -> Optimum:
         best, rises = _polled(objective, point, gradient, hessian, is_free)
         rough, spread = may_be_rough & is_free & _is_rough(rises, hessian, gradient), 0 * hessian
         if best.cost > point.cost - GAIN and transform.is_location.any():
-            moved = scanned(objective, x)
-            best = hopped(objective, Point(objective.value(moved), moved))
+            moved = line_scan(objective, x)
+            best = basin_hopping(objective, Point(objective.value(moved), moved))
         # Between each two counts, a switch time can have an optimum of its own.
         traced = rough | may_be_rough & transform.is_location
         if best.cost > point.cost - GAIN and traced.any():

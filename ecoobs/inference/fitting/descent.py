@@ -12,7 +12,7 @@ from ecoobs.inference.fitting.transform import SPAN, ParameterTransform
 
 GAIN = 1e-4  # in log-likelihood; a smaller one is not worth a step
 _FIRST_STEP = 0.3
-_LEVEL = 1e-5  # a gradient that counts as zero
+_FLAT = 1e-5  # a gradient that counts as zero
 _MOST_HOPS = 100
 # Moves of a season's two locations, be they its ends or its start and length, in gaps between rows.
 _HOPS = np.array([(1, 0), (0, 1), (1, 1), (1, -1), (1, -2), (2, -1)])
@@ -40,7 +40,7 @@ def descend(
         return np.log1p(rise), unit * slopes[free] / (1 + rise) * (rise < 1e6)
 
     for _ in range(5):
-        if (steepest := np.abs(gradient[free]).max(initial=0)) < _LEVEL:
+        if (steepest := np.abs(gradient[free]).max(initial=0)) < _FLAT:
             break
         # Within bounds, L-BFGS-B's first step is the whole gradient, however large.
         base, unit = best, math.sqrt(min(_FIRST_STEP / steepest, 0.1))
@@ -53,14 +53,14 @@ def descend(
             bounds=optimize.Bounds(
                 *((np.array([transform.low, transform.high]) - x)[:, free] / unit)
             ),
-            options={"ftol": tolerance, "gtol": _LEVEL * unit, "maxcor": 30, "maxiter": 500},
+            options={"ftol": tolerance, "gtol": _FLAT * unit, "maxcor": 30, "maxiter": 500},
         )
         if best > base - GAIN or np.abs(gradient[free]).max() < 1e-2:
             break
     return Point(best, x, objective.level)
 
 
-def scanned(objective: Objective, x: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
+def line_scan(objective: Objective, x: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
     """Move each location in turn, and each pair of them, to the best place on its axis."""
     transform, best = objective.transform, objective.value(x)
     for i, direction in _scan_directions(transform, held):
@@ -70,7 +70,7 @@ def scanned(objective: Objective, x: np.ndarray, held: np.ndarray | None = None)
     return x
 
 
-def hopped(objective: Objective, point: Point) -> Point:
+def basin_hopping(objective: Objective, point: Point) -> Point:
     """Shift pairs of locations by a row or two and descend, for as long as that gains.
 
     A scan misses a longer but milder season, since it holds the season's strength.

@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from ecoobs.inference.fitting.descent import GAIN, descend, scanned
+from ecoobs.inference.fitting.descent import GAIN, descend, line_scan
 from ecoobs.inference.fitting.objective import FitProblem, Objective, Point
 from ecoobs.support.batch import mapped
 
@@ -21,7 +21,7 @@ def maximize(
     objective = objective.at_level(_first_level(objective, origin))
     points = [origin, *_scattered(objective, starts - 1, random)]
     if objective.transform.is_location.any():  # a descent may switch off what a scan would find
-        points.insert(1, scanned(objective, origin))
+        points.insert(1, line_scan(objective, origin))
     work = (
         functools.partial(_search, objective)
         if executor is None
@@ -96,7 +96,7 @@ def _cost(point: Point) -> float:
 def _search(objective: Objective, x: np.ndarray) -> Point:
     found = descend(objective, x, 1e-8)
     for _ in range(_ROUNDS if objective.transform.is_location.any() else 0):
-        if (moved := scanned(objective, found.x)) is found.x:
+        if (moved := line_scan(objective, found.x)) is found.x:
             break
         found = descend(objective, moved, 1e-8)
     return found if objective.is_discrete else objective.refined(found.x)

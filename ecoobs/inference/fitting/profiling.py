@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ecoobs.inference.fitting.descent import GAIN, descend, scanned
+from ecoobs.inference.fitting.descent import GAIN, descend, line_scan
 from ecoobs.inference.fitting.objective import Objective, Point
 from ecoobs.inference.fitting.transform import SPAN
 
@@ -27,7 +27,7 @@ def minimizer(objective: Objective, i: int, held: np.ndarray | None = None) -> M
         guesses = objective.transform.clipped(guessed(i, place, near))
         x = guesses[objective.values(guesses).argmin()]
         if (objective.transform.is_location & ~fixed & neighbours).any():
-            x = scanned(objective, x, fixed | ~neighbours)  # a gradient may not move them
+            x = line_scan(objective, x, fixed | ~neighbours)  # a gradient may not move them
         return descend(objective, x, 1e-8, fixed)
 
     return minimize

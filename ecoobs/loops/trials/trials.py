@@ -25,7 +25,7 @@ from ecoobs.support.batch import generator, mapped
 from ecoobs.systems.blocks import state_vector
 from ecoobs.systems.lags import free_delays
 from ecoobs.systems.runs.inputs import input_rows
-from ecoobs.systems.runs.step_checks import LONG_STEP, Run, check_scheme, has_scheme
+from ecoobs.systems.runs.step_checks import LONG_STEP, Trajectory, check_scheme, has_scheme
 from ecoobs.systems.stochastic.noise import Noise
 from ecoobs.systems.timebase import Map
 
@@ -159,7 +159,7 @@ def _check_steps(
         return np.reshape(rows, (len(names), len(times))).T
 
     if {*plant.state_labels, *plant.input_labels} <= signals.keys():
-        along = Run(times, course(plant.state_labels), course(plant.input_labels))
+        along = Trajectory(times, course(plant.state_labels), course(plant.input_labels))
         check_scheme(plant, params.loc[run].to_dict(), along, is_free=not parts.sampled)
 
 

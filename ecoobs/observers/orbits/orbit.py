@@ -30,7 +30,7 @@ _RESTARTS = 32
 _REMEDY = "Make it with eo.simulate(plant, timepts, initial_state=...)."
 
 
-class Run:
+class ReferenceRun:
     """The times, states and inputs of an orbit. With constant inputs, it is `endless`."""
 
     def __init__(self, model: Model, response: Any) -> None:
@@ -167,7 +167,7 @@ class Orbit:
         The longest and the shortest time over which the populations move.
     """
 
-    def __init__(self, run: Run, scale: str) -> None:
+    def __init__(self, run: ReferenceRun, scale: str) -> None:
         self.run, self.scale, self.time, model = run, scale, run.time, run.model
         self.system = logarithms.lowered(model, scale)
         self.logged = logarithms.logged_states(model, scale)

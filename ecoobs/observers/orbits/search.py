@@ -16,7 +16,7 @@ import scipy.optimize
 from ecoobs.errors import ArgumentError, EcoobsError, Message, option, quiet, warn
 from ecoobs.observers.design.problem import DesignProblem, given_gain
 from ecoobs.observers.orbits import error_dynamics
-from ecoobs.observers.orbits.orbit import Orbit, Run, Stretch
+from ecoobs.observers.orbits.orbit import Orbit, ReferenceRun, Stretch
 from ecoobs.systems.model import Model, require_outputs
 
 _FACTOR = 3  # by which a start may be off
@@ -216,7 +216,7 @@ def design_along(
     """Design a gain along an orbit, or verify a given one there."""
     model = Model.from_iosys(plant)
     require_outputs(model)
-    orbit = Orbit(Run(model, run), scale)
+    orbit = Orbit(ReferenceRun(model, run), scale)
     problem = DesignProblem.around(model, orbit.point, orbit.inputs, cascade, scale)
     search = OrbitDesign(orbit)
     remedy = Message("Observe more, or use eo.estimate or eo.estimator, whose gain varies.")

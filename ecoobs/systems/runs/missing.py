@@ -63,12 +63,12 @@ def integrate_with_gaps(
     """
     if not leaving.size:
         return integrate_pulsed(system, times, start, leaving, leaving, rtol, atol)
-    levels, slopes = leaving, (arriving - leaving) / (times[1:] - times[:-1])[:, None]
+    u0, slopes = leaving, (arriving - leaving) / (times[1:] - times[:-1])[:, None]
     if (gaps := np.isnan(slopes)).any():  # the solver itself needs finite inputs
         system = system.transformed(lambda each: each._replace(graph=_flagged(each.graph)))
-        levels = np.hstack([np.where(gaps, 0, levels), gaps])
+        u0 = np.hstack([np.where(gaps, 0, u0), gaps])
         slopes = np.hstack([np.where(gaps, 0, slopes), 0 * gaps])
-    return integrate_pulsed(system, times, start, levels, slopes, rtol, atol)
+    return integrate_pulsed(system, times, start, u0, slopes, rtol, atol)
 
 
 @derived

@@ -23,7 +23,7 @@ from ecoobs.systems.blocks import overrides, state_vector
 from ecoobs.systems.layout import shown
 from ecoobs.systems.runs.inputs import input_rows
 from ecoobs.systems.runs.missing import MISSING, has_gaps, integrate_with_gaps
-from ecoobs.systems.runs.step_checks import Run, check_ripples, check_scheme, diagnosed_steps
+from ecoobs.systems.runs.step_checks import Trajectory, check_ripples, check_scheme, diagnosed_steps
 from ecoobs.systems.timebase import Map
 
 RTOL = 1e-9
@@ -111,7 +111,7 @@ def simulate(
                 x = integrate_with_gaps(pulsed, times, start, u[:-1], u[1:], rtol, floor)
             if raised.error is not None:
                 _require_no_exception(lowered, times[:-1], x, u)
-        check_scheme(system, values, Run(times, x, u), lowered=lowered)
+        check_scheme(system, values, Trajectory(times, x, u), lowered=lowered)
         y = outputs_along(lowered, times, x, u, system.output_labels)
     check_ripples(system, x)
     if initial_state is None and x.size and not x.any() and not lowered.graph.is_linear:

@@ -29,7 +29,7 @@ _WHOLE_RUN = 1 / 3  # the gross error in the range of a state
 _ROUNDING = 1e-6  # of a state's largest size
 
 
-class Run(NamedTuple):
+class Trajectory(NamedTuple):
     """Some rows of a system's run."""
 
     times: np.ndarray
@@ -71,7 +71,7 @@ def diagnose_step(
     if note := ripples(system, stop.state[None]):
         stop.add_note(note)
     for model, values, run in _models(
-        system, params, Run(np.array([t]), stop.state[None], u[None])
+        system, params, Trajectory(np.array([t]), stop.state[None], u[None])
     ):
         made, state, step = model._definition, run.x[0], float(model.dt or 0)
         if made.is_exact:
@@ -88,7 +88,11 @@ def diagnose_step(
 
 
 def check_scheme(
-    system: Any, params: Params, run: Run, is_free: bool = True, lowered: Lowered | None = None
+    system: Any,
+    params: Params,
+    run: Trajectory,
+    is_free: bool = True,
+    lowered: Lowered | None = None,
 ) -> bool:
     """Warn if a model's scheme is far from its flow along a run, and tell whether it is.
 
@@ -117,7 +121,9 @@ def _verdicts(graph: Graph, *key: Any) -> list[str]:
     return []
 
 
-def _models(system: Any, params: Params, run: Run) -> Iterator[tuple[Any, Params, Run]]:
+def _models(
+    system: Any, params: Params, run: Trajectory
+) -> Iterator[tuple[Any, Params, Trajectory]]:
     """Give each model within a system, with its parameters and its part of the run."""
     if hasattr(system, "_definition"):
         yield system, system._overridden(params), run
@@ -131,14 +137,14 @@ def _models(system: Any, params: Params, run: Run) -> Iterator[tuple[Any, Params
             if block.ninputs and inputs is None:
                 inputs = _block_inputs(system, shared, run)
             u = inputs[i] if inputs else run.u[:, :0]
-            yield from _models(block, shared, Run(run.times, states[i], u))
+            yield from _models(block, shared, Trajectory(run.times, states[i], u))
 
 
 def _holds_models(system: Any) -> bool:
     return hasattr(system, "_definition") or any(map(_holds_models, wired_blocks(system)))
 
 
-def _block_inputs(system: Any, params: Params, run: Run) -> list[np.ndarray]:
+def _block_inputs(system: Any, params: Params, run: Trajectory) -> list[np.ndarray]:
     """Give what each block of an interconnection reads, along its run."""
     parts = [lower(block, params) for block in system.syslist]
     outputs, inputs = sum(p.graph.ny for p in parts), np.cumsum([p.graph.nu for p in parts])
@@ -149,32 +155,35 @@ def _block_inputs(system: Any, params: Params, run: Run) -> list[np.ndarray]:
     return np.hsplit(u, inputs[:-1])
 
 
-def _with_first_steps(system: Lowered, dt: float, run: Run) -> Run:
+def _with_first_steps(system: Lowered, dt: float, run: Trajectory) -> Trajectory:
     """Put back the first of the steps that a run's times skip."""
     times, u = _every_step(run, dt)
     if run.times.searchsorted(times[-1] + dt / 2) == len(times):
         return run
     with contextlib.suppress(Breakdown):
-        first, later = Run(times, iterate(system, times, run.x[0], u), u), run.times > times[-1]
-        return Run(*(np.concatenate([a, b[later]]) for a, b in zip(first, run, strict=True)))
+        first, later = (
+            Trajectory(times, iterate(system, times, run.x[0], u), u),
+            run.times > times[-1],
+        )
+        return Trajectory(*(np.concatenate([a, b[later]]) for a, b in zip(first, run, strict=True)))
     return run
 
 
-def _every_step(run: Run, dt: float) -> tuple[np.ndarray, np.ndarray]:
+def _every_step(run: Trajectory, dt: float) -> tuple[np.ndarray, np.ndarray]:
     """Give the times of a run's first steps, and the inputs that are held at them."""
     steps = min(round((run.times[-1] - run.times[0]) / dt), _MOST_STEPS)
     times = run.times[0] + dt * np.arange(steps + 1)
     return times, run.u[run.times.searchsorted(times + 1e-4 * dt) - 1]
 
 
-def _sample(run: Run) -> Run:
+def _sample(run: Trajectory) -> Trajectory:
     if (count := len(run.times)) <= 2 * _ROWS:
         return run
     rows = np.append(np.arange(_ROWS), np.linspace(_ROWS, count - 1, _ROWS).astype(int))
-    return Run(*(each[rows] for each in run))
+    return Trajectory(*(each[rows] for each in run))
 
 
-def _fault(model: Any, params: Params, run: Run, is_free: bool) -> str:
+def _fault(model: Any, params: Params, run: Trajectory, is_free: bool) -> str:
     """Describe a gross error of a model's scheme, if there is one."""
     made = model._definition
     step, method, substeps = made.scheme
@@ -182,7 +191,7 @@ def _fault(model: Any, params: Params, run: Run, is_free: bool) -> str:
     counted = np.flatnonzero(~made.layout.mask(Role.EXOSYSTEM))
     steps = min(round((run.times[-1] - run.times[0]) / step), _MOST_STEPS) if is_free else 0
     if len(run.times) > 1:  # no step is taken from the last row
-        sample = Run(*(each[:-1] for each in sample))
+        sample = Trajectory(*(each[:-1] for each in sample))
     ahead = _stepped(own, sample)
     turns_negative = made.layout.mask(Role.POPULATION) & (sample.x >= 0) & (ahead < 0)
 
@@ -215,7 +224,7 @@ def _fault(model: Any, params: Params, run: Run, is_free: bool) -> str:
     )
 
 
-def _stepped(system: Lowered, run: Run) -> np.ndarray:
+def _stepped(system: Lowered, run: Trajectory) -> np.ndarray:
     return system.graph.update.sweep(run.times[:, None], run.x, run.u, system.values)[0]
 
 
@@ -226,7 +235,7 @@ def _errors(x: np.ndarray, found: np.ndarray, true: np.ndarray) -> np.ndarray:
         return np.nan_to_num(np.abs(found - true) / (size + 1e-300), nan=np.inf)
 
 
-def _drift(model: Any, own: Lowered, exact: Lowered, run: Run, steps: int) -> str:
+def _drift(model: Any, own: Lowered, exact: Lowered, run: Trajectory, steps: int) -> str:
     """Compare the ranges over the last third of the run. A mere shift in phase does not count."""
     times, u = _every_step(run, model.dt)
     with contextlib.suppress(Breakdown):
