@@ -281,7 +281,7 @@ def _change_table(change: Exosystem) -> Table:
     }
     for kind, (made_by, own) in KINDS.items():
         if type(change) is made_by:
-            smooth = {"sampled": True} if getattr(change, "_smooth", False) else {}
+            smooth = {"sampled": True} if isinstance(change, Periodic) and change._smooth else {}
             return {"kind": kind, **{key: getattr(change, key) for key in own}, **smooth, **options}
     source = change._system
     if isinstance(source, control.StateSpace):

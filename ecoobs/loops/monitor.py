@@ -11,6 +11,7 @@ import numpy as np
 
 from ecoobs.errors import ArgumentError, listing, unknown
 from ecoobs.graph.frontend import equations
+from ecoobs.graph.frontend.interface import interface, plant_of
 from ecoobs.graph.frontend.lowering import Params, lower
 from ecoobs.graph.graph import Graph, Lowered, derived, split
 from ecoobs.loops.sampling import Member, joined
@@ -40,7 +41,8 @@ class SharedExosystem(NamedTuple):
 class LoopName(str):
     """A loop's name, which carries its shared exosystems and the observer's step into its runs.
 
-    A response of `control.input_output_response` keeps a system's name, but not the system.
+    A response of `control.input_output_response` keeps only a system's name and labels, and has no
+    hook. Plain text would not do: loops that differ share a name, and a response may be pickled.
     """
 
     exosystems: Sequence[SharedExosystem] = ()
@@ -107,7 +109,7 @@ def monitor(
             where = " (the observer reads it, so the plant must have it as an output or input)"
             raise unknown("signal", label, measured + plant.input_labels, where)
     readers = [obs] if controller is None else [obs, portable(controller)]
-    assumed: Any = getattr(obs, "plant", None)
+    assumed: Any = plant_of(obs)
     estimated = list(assumed.disturbances) if isinstance(assumed, Model) else []
     blocks = [reporting(plant, estimated), *readers]
     if estimated:
@@ -128,7 +130,7 @@ def monitor(
             Member(block, own, {k: noises[k] for k in block.input_labels if k in noises})
         )
     loop = joined(members, [*dict.fromkeys(free), *noises.values()], f"monitored_{plant.name}")
-    if advice := getattr(obs, "_advice", None):
+    if advice := interface(obs)._advice:
         loop._advice = f"Check the equations, parameters and initial state. {advice}"
     loop.name = LoopName(loop.name)
     loop.name.exosystems = shared_exosystems(plant, assumed)

@@ -5,13 +5,13 @@ with their inputs held, and a slower block holds its outputs.
 """
 
 from collections.abc import Collection
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from ecoobs.errors import ArgumentError
+from ecoobs.graph.frontend.interface import BlockInterface
 from ecoobs.graph.frontend.lowering import Params, lower, parameters, undeclared_parameters
 from ecoobs.graph.graph import Graph, Lowered, derived, split
 from ecoobs.observers.diagram import OrderedDiagram
@@ -40,8 +40,17 @@ def joined(members: list[Member], inputs: list[str], name: str) -> OrderedDiagra
     return OrderedDiagram(**_wiring(members), inputs=inputs, name=name)
 
 
+class _GivenBlocks(BlockInterface):
+    """A sampled loop as its user gave it: without exact maps, or the memory of slower blocks."""
+
+    def __init__(self, blocks: list[Any], states: list[str]) -> None:
+        self._blocks, self.state_labels, self.nstates = blocks, states, len(states)
+
+
 class SampledLoop(OrderedDiagram):
     """A loop whose blocks have different time bases."""
+
+    _takes_atol = False
 
     def __init__(
         self, members: list[Member], steps: list[float | None], inputs: list[str], name: str
@@ -61,9 +70,7 @@ class SampledLoop(OrderedDiagram):
                 discrete.append(member)
 
         wanted, wiring = _wiring(members), _wiring(discrete)
-        # What a user gives as the initial state: all but the memory of the slower blocks.
-        self._given = SimpleNamespace(state_labels=wanted["states"], syslist=wanted["blocks"])
-        self._given.nstates = len(wanted["states"])
+        self._given = _GivenBlocks(wanted["blocks"], wanted["states"])
         memory = [label for label in wiring["states"] if label not in wanted["states"]]
         wiring["outputs"] = wanted["outputs"]
         super().__init__(**wiring, inputs=inputs, name=name, order=wanted["states"] + memory)

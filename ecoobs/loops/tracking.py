@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ecoobs.errors import ArgumentError, require_known
-from ecoobs.loops.monitor import LoopName, SharedExosystem
+from ecoobs.loops.monitor import LoopName
 from ecoobs.plotting import courses
 from ecoobs.support import arguments
 from ecoobs.support.arguments import HAT
@@ -64,7 +64,7 @@ def plot_tracking(run: control.TimeResponseData, names: Sequence[str] | None = N
     signals = dict(zip(run.output_labels, run.y, strict=True))
     if run.input_labels:  # the truth of a parameter may be an input of the plant
         signals = dict(zip(run.input_labels, run.u, strict=True)) | signals
-    unseen = getattr(run.sysname, "disturbed_inputs", ())
+    unseen = _loop(run).disturbed_inputs
     changes = {
         name: Pair(None if name in unseen else signals.get(name), signals[label])
         for label in run.output_labels
@@ -74,7 +74,7 @@ def plot_tracking(run: control.TimeResponseData, names: Sequence[str] | None = N
     pairs = states | changes
     if names is None:
         # The states of exosystems show through their parameters.
-        omitted = {label for each in _exosystems(run) for label in each.states}
+        omitted = {label for each in _loop(run).exosystems for label in each.states}
         species = [name for name in states if name not in omitted]
         names = [*courses.selection(species), *changes]
     require_known("state or parameter", names := arguments.names(names, "names"), pairs)
@@ -96,7 +96,7 @@ def _state_pairs(run: Any) -> Pairs:
             "This run has no state with an estimate. Simulate eo.monitor(plant, observer)."
         )
     signals = dict(zip(run.output_labels or [], run.y, strict=False))
-    for each in _exosystems(run):
+    for each in _loop(run).exosystems:
         name = each.parameter
         if not each.comparable(run.params or {}) and name + HAT in signals:
             # These states can never agree, so compare the parameter in their place.
@@ -105,8 +105,8 @@ def _state_pairs(run: Any) -> Pairs:
     return pairs
 
 
-def _exosystems(run: control.TimeResponseData) -> Sequence[SharedExosystem]:
-    return run.sysname.exosystems if isinstance(run.sysname, LoopName) else ()
+def _loop(run: control.TimeResponseData) -> LoopName:
+    return run.sysname if isinstance(run.sysname, LoopName) else LoopName()
 
 
 def _prefixed_pairs(rows: dict[str, np.ndarray]) -> Pairs:
@@ -132,8 +132,6 @@ def _prefixed_pairs(rows: dict[str, np.ndarray]) -> Pairs:
 def _error(run: control.TimeResponseData, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
     """Give times and the error at them. Between samples, a held estimate is only out of date."""
     error = np.linalg.norm([truth - estimate for truth, estimate in pairs.values()], axis=0)
-    if isinstance(run.sysname, LoopName) and run.sysname.step:
-        steps = (run.time - run.time[0]) / run.sysname.step
-        if len(samples := all_steps(steps)):
-            return run.time[samples], error[samples]
+    if (step := _loop(run).step) and len(samples := all_steps((run.time - run.time[0]) / step)):
+        return run.time[samples], error[samples]
     return run.time, error

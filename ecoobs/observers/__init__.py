@@ -1,1 +1,1 @@
-"""Observers: their gains, their blocks, and the loops that they run in."""
+"""Observers: their gains, their blocks, and proofs that they converge."""

@@ -43,7 +43,7 @@ class _CorrectedCopy(Block):
         self, source: Any, part: Part, states: list[str], scales: Scales, **keywords: Any
     ) -> None:
         self.source, self.part = source, (tuple(part.states), tuple(part.outputs))
-        self.scales = tuple(scales[i] for i in part.states)
+        self._parts, self.scales = [source], tuple(scales[i] for i in part.states)
         whole = self._whole().graph
         rows = [*part.states, *(whole.nx + i for i in part.outputs)]
         read = np.asarray(whole.structure[rows].any(axis=0))
@@ -57,10 +57,6 @@ class _CorrectedCopy(Block):
             outputs=[outputs[i] for i in part.outputs] + hats(own),
             **keywords,
         )
-
-    @property
-    def _parts(self) -> list[Any]:
-        return [self.source]
 
     def _whole(self) -> Lowered:
         if isinstance(self.source, Model):

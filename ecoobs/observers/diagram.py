@@ -17,19 +17,15 @@ class OrderedDiagram(Diagram):
         self, *, states: Sequence[str], order: Sequence[str] | None = None, **wiring: Any
     ) -> None:
         super().__init__(states=order or states, **wiring)
-        self._order = tuple(self.state_index[label] for label in states)
+        if order and list(order) != list(states):
+            self._order = tuple(self.state_index[label] for label in states)
+            self._is_wired = False
 
     def _lower(self, params: Params, live: Collection[str]) -> Lowered:
         lowered = lower_blocks(self, params, live)
-        if self._order == tuple(range(self.nstates)):
+        if self._order is None:
             return lowered
         return lowered._replace(graph=reordered(lowered.graph, self._order))
-
-    @property
-    def _is_wired(self) -> bool:
-        """Whether its graph is just that of its blocks, wired together."""
-        is_plain = type(self)._lower is OrderedDiagram._lower
-        return is_plain and self._order == tuple(range(self.nstates))
 
     def _bound(self) -> Lowered:
         # python-control may pass a missing count at any time.

@@ -56,7 +56,7 @@ class Observer(OrderedDiagram):
         The poles that no gain can move, if the plant is not observable.
     """
 
-    _keeps_params = True
+    _keeps_params, _is_wired = True, False
 
     def __init__(
         self, problem: DesignProblem, gain: np.ndarray, name: str, orbit: Verification | None = None

@@ -16,6 +16,7 @@ import numpy as np
 
 from ecoobs.errors import ArgumentError, EcoobsError, listing, plural, quiet, require_known
 from ecoobs.graph.callback import raised
+from ecoobs.graph.frontend.interface import BlockInterface, interface
 from ecoobs.graph.frontend.lowering import (
     Params,
     as_system,
@@ -94,7 +95,7 @@ class _Binding(threading.local):
         return _Binding, ()
 
 
-class Block(control.NonlinearIOSystem):
+class Block(BlockInterface, control.NonlinearIOSystem):
     """A system that python-control evaluates through its graph, which `_lower` gives."""
 
     def __init__(self, **keywords: Any) -> None:
@@ -110,9 +111,6 @@ class Block(control.NonlinearIOSystem):
     def _detach(self) -> None:
         """Replace the closures, which cannot be pickled or which tie a copy to its original."""
         self.updfcn, self.outfcn, self._binding = self._update, self._output, _Binding()
-
-    def _lower(self, params: Params, live: Collection[str]) -> Lowered:
-        raise NotImplementedError
 
     def _update(self, t: float, x: Any, u: Any, params: Params | None) -> np.ndarray:
         return self.dynamics(t, x, u, params)
@@ -184,6 +182,8 @@ class Diagram(Block, control.InterconnectedSystem):
     to a block's input: ``{(block position, input name): signal}``.
     """
 
+    _is_wired = True  # a subclass that changes the graph says otherwise
+
     def __init__(
         self,
         blocks: Sequence[Any],
@@ -223,9 +223,8 @@ class Diagram(Block, control.InterconnectedSystem):
         return lower_blocks(self, params, live)
 
     @property
-    def _is_wired(self) -> bool:
-        """Whether its graph is that of its blocks, wired together. A subclass may have its own."""
-        return type(self)._lower is Diagram._lower
+    def _blocks(self) -> Sequence[Any]:  # type: ignore[override]
+        return self.syslist
 
 
 def portable(system: Any) -> Any:
@@ -284,19 +283,19 @@ def state_vector(system: Any, value: Any, what: str, params: Params | None = Non
 
     Lags may be left out. `params` override the delays at which a given past is read.
     """
-    states, value = system.state_labels, arguments.of_point(value)
-    if hasattr(system, "_state_vector"):  # its parts are not its blocks
-        return system._state_vector(value, what, params)
+    states, value, declared = system.state_labels, arguments.of_point(value), interface(system)
+    if (own := declared._state_vector(value, what, params)) is not None:
+        return own
     if _is_scalar(value):
         return np.full(len(states), arguments.number(value, what))
     if not isinstance(value, list | tuple) or all(map(_is_scalar, value)):
         value = with_past(system, value, what, params or {})
-        if hasattr(system, "_completed") and not arguments.is_named(value):
-            value = system._completed(arguments.array(value, what))
-        return arguments.vector(value, states, what, getattr(system, "_resting", None))
+        if not arguments.is_named(value):
+            value = declared._completed(arguments.array(value, what))
+        return arguments.vector(value, states, what, declared._resting)
 
-    blocks = [block for block in getattr(system, "syslist", ()) if block.nstates]
-    if len(blocks) == len(value) and not hasattr(system, "_resting"):
+    blocks = [block for block in declared._blocks if block.nstates]
+    if len(blocks) == len(value) and declared._resting is None:
         pieces = zip(blocks, value, strict=True)
         return np.concatenate([_piece(block, piece, what, params) for block, piece in pieces])
     flat: list[float] = []

@@ -52,6 +52,8 @@ class Exosystem(Block):
         The time base, for use as a block on its own. `Model.disturb` sets it to the model's.
     """
 
+    _system: Any = None  # the user's; a subclass builds its own graph
+
     def __init__(
         self, system: Any, rest: arguments.Vector | None = None, **options: Unpack[Options]
     ) -> None:
@@ -110,7 +112,7 @@ class Exosystem(Block):
     @property
     def _moves_within_step(self) -> bool:
         """Whether it has a course between the steps of a map, which an exact map follows."""
-        return not hasattr(self, "_system") or self._system.dt == 0
+        return self._system is None or self._system.dt == 0
 
     def _signal_growth(self, span: float) -> np.ndarray:
         """Tell how much each state adds to the signal over a span, against what it does at once."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from ecoobs.errors import ArgumentError
 from ecoobs.graph.frontend import equations
+from ecoobs.graph.frontend.interface import interface, plant_of
 from ecoobs.graph.frontend.lags import Chain, collocation
 from ecoobs.graph.frontend.lowering import Params, check_size
 from ecoobs.graph.frontend.program import StraightLineProgram
@@ -111,13 +112,13 @@ def with_past(system: Any, value: Any, what: str, params: Params) -> Any:
     """Fill in the lags that a state vector, or a mapping, leaves out: the past is as the start."""
     if isinstance(value, np.ndarray | list | tuple) and len(value) == system.nstates:
         return value
-    plant = getattr(system, "plant", system)  # an observer's first states are its plant's
+    plant = plant_of(system) or system  # an observer's first states are its plant's
     layout, names = layout_of(plant), system.state_labels
     if not layout.pasts:
         return value
     if arguments.is_named(value):
-        for block in (system, *getattr(system, "syslist", ())):
-            if hasattr(block, "_definition") and {*block.state_labels} <= {*names}:
+        for block in (system, *interface(system)._blocks):
+            if interface(block)._definition and {*block.state_labels} <= {*names}:
                 value = given_past(block, value, {**block.params, **params})
         pairs = ((names[each.state], names[each.source]) for each in layout.pasts)
         return {lag: value[source] for lag, source in pairs if source in value} | dict(

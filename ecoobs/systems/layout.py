@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import control
 import numpy as np
 
+from ecoobs.graph.frontend.interface import interface, plant_of
 from ecoobs.systems.stochastic.scales import Scaling
 
 _MEMORY = re.compile(r"(cov\[\d+\]|window)\[\d+\]$|:(phase|next|held)$")
@@ -71,26 +72,25 @@ class Layout(NamedTuple):
 
 def layout_of(system: Any) -> Layout:
     """Give the roles of any system's states, as a model that is made from it takes them."""
-    if hasattr(system, "_layout"):
-        roles, pasts = system._layout
+    declared, plant = interface(system), plant_of(system)
+    if (own := declared._layout) is not None:
+        roles, pasts = own
         return Layout(tuple(Role.OTHER if r is Role.EXOSYSTEM else r for r in roles), pasts)
-    blocks = [block for block in getattr(system, "syslist", ()) if block.nstates]
-    count = getattr(system, "nstates", None) or sum(block.nstates for block in blocks)
+    blocks = [block for block in declared._blocks if block.nstates]
+    count = system.nstates or sum(block.nstates for block in blocks)
     is_linear = [isinstance(block, control.StateSpace) for block in blocks]
-    if all(is_linear) or hasattr(system, "plant"):
-        pasts = layout_of(system.plant).pasts if hasattr(system, "plant") else ()
+    if all(is_linear) or plant:
+        pasts = layout_of(plant).pasts if plant else ()
         lags = {past.state for past in pasts}
         return Layout(
             tuple(Role.LAG if i in lags else Role.POPULATION for i in range(count)), pasts
         )
     roles, pasts = (), ()
     for block, linear in zip(blocks, is_linear, strict=True):
-        inner, first = (
-            Layout((Role.OTHER,) * block.nstates) if linear else layout_of(block),
-            len(roles),
-        )
+        inner = Layout((Role.OTHER,) * block.nstates) if linear else layout_of(block)
+        first = len(roles)
         pasts += tuple(Past(first + state, first + source, c) for state, source, c in inner.pasts)
         roles += inner.roles
-    order = getattr(system, "_order", range(len(roles)))  # where each of these states stands
+    order = declared._order or range(len(roles))  # where each of these states stands
     pasts = tuple(Past(order[state], order[source], c) for state, source, c in pasts)
     return Layout(tuple(roles[i] for i in np.argsort(order)), pasts)

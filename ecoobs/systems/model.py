@@ -71,6 +71,7 @@ class Model(Block):
     Model.from_equations, Model.from_iosys
     """
 
+    _definition: Definition
     # For a model whose priors were set from counts: makes it anew from others.
     _scaled_to: Callable[[Any], Model] | None = None
 
@@ -406,7 +407,9 @@ class Model(Block):
         return None if self.name.startswith("sys[") else self.name
 
     def _set_up(self, definition: Definition, params: Params, name: str | None) -> None:
-        self._definition = definition
+        self._definition, is_text = definition, isinstance(definition.source, tuple)
+        self._parts = list(definition.disturbances.values()) if is_text else None
+        self._has_pulses = not definition.step and definition.has_pulses
         definition.check_limits(params)
         states = [
             *definition.own_states,
@@ -443,12 +446,6 @@ class Model(Block):
             new |= {k: params[k] for k in sorted(others & undeclared_parameters(self, params))}
         return own | new
 
-    @property
-    def _parts(self) -> list[Any] | None:
-        """The systems that its graph is made from, if it is made of equations."""
-        is_text = isinstance(self._definition.source, tuple)
-        return list(self._definition.disturbances.values()) if is_text else None
-
     def _lower_without_exosystems(self) -> Lowered:
         """Lower the model with `Definition.open`'s inputs in place of its exosystems."""
         if self._has_pulses:
@@ -475,11 +472,6 @@ class Model(Block):
     def _layout(self) -> Layout:
         """The role of each state."""
         return self._definition.layout
-
-    @property
-    def _has_pulses(self) -> bool:
-        """Whether it is a flow with pulses."""
-        return not self.dt and self._definition.has_pulses
 
     @property
     def _between_pulses(self) -> Self:
@@ -519,7 +511,7 @@ class Model(Block):
         return [k for k, v in self.params.items() if isinstance(v, Real) and type(v) is not bool]
 
     @property
-    def _resting(self) -> dict[str, float]:
+    def _resting(self) -> dict[str, float]:  # type: ignore[override]
         """The states of the exosystems at rest."""
         made = self._definition
         return {

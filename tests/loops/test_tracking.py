@@ -127,3 +127,15 @@ def test_a_species_named_like_an_exosystem_is_plotted():
     plant = eo.Model.from_equations({"N": "r - N", "r_mix": "N - r_mix"}, {"r": 1})
     run = run_of(plant.disturb(r=eo.Constant()), [1, 1, 0.1], [2, 2, 0])
     assert list(curves(eo.plot_tracking(run))) == ["N", "r_mix", "r", "error"]
+
+
+def test_pickled_runs_of_python_control_tell_loops_of_one_name_apart():
+    believed = eo.Model.from_equations({"N": "N/2 + r"}, {"r": 1}, dt=1, name="pond")
+    believed = believed.disturb(r=eo.Constant())
+    obs, runs = eo.observer(believed, poles=[0.2, 0.3]), []
+    for truth, shift in ((believed, 0.5), (believed.with_params(r=1.5), 0)):
+        loop = eo.monitor(truth, obs)
+        run = control.input_output_response(loop, np.arange(20), 0, [3, shift, 1, 0])
+        runs.append(pickle.loads(pickle.dumps(run)))
+    assert runs[0].sysname == runs[1].sysname
+    assert eo.settling_time(runs[0]) == eo.settling_time(runs[1]) < 19

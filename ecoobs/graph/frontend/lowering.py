@@ -3,7 +3,7 @@
 import copy
 import functools
 import weakref
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +14,10 @@ import numpy as np
 from ecoobs.errors import ArgumentError, quiet
 from ecoobs.graph.frontend.call import Function
 from ecoobs.graph.frontend.inspection import parameters_read
+from ecoobs.graph.frontend.interface import BlockInterface, Params, interface
 from ecoobs.graph.frontend.tracing import lower_functions
 from ecoobs.graph.frontend.wiring import Matrix, wire
 from ecoobs.graph.graph import Graph, Lowered, times
-
-Params = Mapping[str, Any]
 
 MAX_STATES = 2000
 _NUMBER = float | int
@@ -75,17 +74,14 @@ def lower(system: Any, params: Params | None = None, live: Collection[str] = ())
 
 
 def fingerprint(system: Any) -> tuple[Any, ...] | None:
-    """Give all that a user could change in a system, or None if that is not known.
-
-    A block whose graph follows from its `params` and from other systems lists those as `_parts`.
-    """
+    """Give all that a user could change in a system, or None if that is not known."""
     parts: Any
     arrays: tuple[Any, ...]
     if isinstance(system, control.StateSpace):
         parts, arrays = (), (system.A, system.B, system.C, system.D)
     elif isinstance(system, control.InterconnectedSystem):
         parts, arrays = system.syslist, (system.connect_map, system.input_map, system.output_map)
-    elif (parts := getattr(system, "_parts", None)) is not None:
+    elif (parts := interface(system)._parts) is not None:
         arrays = ()
     else:
         return None
@@ -102,7 +98,7 @@ def fingerprint(system: Any) -> tuple[Any, ...] | None:
 
 
 def _lower(system: Any, params: Params | None, live: Collection[str]) -> Lowered:
-    if hasattr(system, "_lower"):
+    if isinstance(system, BlockInterface):
         return system._lower(params or {}, live)
     if isinstance(system, control.StateSpace):
         return lower_matrices(system.A, system.B, system.C, system.D)
@@ -126,8 +122,8 @@ def lower_matrices(*matrices: Any) -> Lowered:
 def parameters(system: Any) -> dict[str, list[Any]]:
     """Give the parameters that can be set from outside, each with its values in the blocks."""
     found: dict[str, list[Any]] = {}
-    if not getattr(system, "_keeps_params", False):
-        for block in getattr(system, "syslist", ()):
+    if not (declared := interface(system))._keeps_params:
+        for block in declared._blocks:
             for name, values in parameters(block).items():
                 found.setdefault(name, []).extend(values)
     return found | {name: [value] for name, value in system.params.items()}
@@ -135,13 +131,14 @@ def parameters(system: Any) -> dict[str, list[Any]]:
 
 def undeclared_parameters(system: Any, params: Params) -> set[str]:
     """Give the names that a system's functions read, as in ``params.get("m", 1)``."""
-    if getattr(system, "_keeps_params", False) or isinstance(system, control.StateSpace | tuple):
+    declared = interface(system)
+    if declared._keeps_params or isinstance(system, control.StateSpace | tuple):
         return set()
     params = {**system.params, **params}
-    if hasattr(system, "_definition"):  # a Model
-        return undeclared_parameters(system._definition.source, params)
-    if hasattr(system, "syslist"):
-        return {name for block in system.syslist for name in undeclared_parameters(block, params)}
+    if declared._definition:
+        return undeclared_parameters(declared._definition.source, params)
+    if blocks := declared._blocks:
+        return {name for block in blocks for name in undeclared_parameters(block, params)}
     sizes = system.nstates or 0, system.ninputs or 0
     return {name for each in _functions(system) for name in parameters_read(each, *sizes, params)}
 

@@ -104,9 +104,8 @@ def _special_probes(call: Call, program: StraightLineProgram) -> Iterator[np.nda
     yield _changed(base, slice(end), 0)
     if call.nu:
         yield _changed(base, slice(1 + call.nx, end), 0)
-    thresholds = np.unique(_thresholds(program, dict(enumerate(base[end:], end))))[
-        :_MOST_THRESHOLDS
-    ]
+    found = _thresholds(program, dict(enumerate(base[end:], end)))
+    thresholds = np.unique(found)[:_MOST_THRESHOLDS]
     for threshold in (*thresholds, *(thresholds[1:] + thresholds[:-1]) / 2):
         yield from (_changed(each, slice(1), threshold) for each in usual)
         yield _changed(base, slice(1, end), threshold * (0.99 + base[1:end] / 100))

@@ -3,13 +3,13 @@
 `lower` refuses a flow that has pulses. A method that can apply them asks for them here.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import casadi as ca
-import control
 
 from ecoobs.errors import ArgumentError
+from ecoobs.graph.frontend.interface import interface
 from ecoobs.graph.frontend.lowering import Params, as_system, lower
 from ecoobs.graph.frontend.wiring import wire
 from ecoobs.graph.graph import Graph, Lowered, derived
@@ -29,13 +29,13 @@ def has_pulses(system: Any) -> bool:
     """Tell whether a flow, or a block of it, has pulses."""
     if system.dt:
         return False
-    return getattr(system, "_has_pulses", False) or any(map(has_pulses, wired_blocks(system)))
+    return interface(system)._has_pulses or any(map(has_pulses, wired_blocks(system)))
 
 
-def wired_blocks(system: Any) -> list[Any]:
+def wired_blocks(system: Any) -> Sequence[Any]:
     """Give the blocks of a system whose graph is theirs, wired together."""
-    is_plain = getattr(system, "_is_wired", not hasattr(system, "_lower"))
-    return system.syslist if is_plain and isinstance(system, control.InterconnectedSystem) else []
+    declared = interface(system)
+    return declared._blocks if declared._is_wired else ()
 
 
 def lower_pulsed(system: Any, params: Params | None = None, live: Collection[str] = ()) -> Pulsed:

@@ -50,6 +50,7 @@ class Estimator(Block):
     """
 
     _keeps_params = True
+    _resting: dict[str, float]
 
     def __init__(
         self,

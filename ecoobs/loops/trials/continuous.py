@@ -40,9 +40,6 @@ class _Flow(Block):
     def _lower(self, params: Params, live: Collection[str]) -> Lowered:
         return self._lower_pulsed(params, live).flow
 
-    def _lower_pulsed(self, params: Params, live: Collection[str]) -> Pulsed:
-        raise NotImplementedError
-
 
 class NoisyLoop(_Flow):
     """The loop, with further inputs for each output of the plant: w, its dispersion, and a gap.

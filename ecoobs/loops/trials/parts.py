@@ -7,9 +7,10 @@ import control
 import numpy as np
 
 from ecoobs.errors import ArgumentError, listing
+from ecoobs.graph.frontend.interface import interface, plant_of
 from ecoobs.graph.frontend.lowering import Params
 from ecoobs.loops.monitor import reporting
-from ecoobs.loops.sampling import Held
+from ecoobs.loops.sampling import Held, SampledLoop
 from ecoobs.observers.diagram import OrderedDiagram
 from ecoobs.systems.blocks import Block, as_diagram, portable
 from ecoobs.systems.model import Model, as_model
@@ -41,7 +42,7 @@ class Place(NamedTuple):
         positions = np.arange(self.systems[-1].nstates)
         for system, i in self._upwards():
             positions = positions + sum(block.nstates for block in system.syslist[:i])
-            positions = np.array(getattr(system, "_order", range(system.nstates)))[positions]
+            positions = np.array(interface(system)._order or range(system.nstates))[positions]
         return positions
 
     def replaced(self, block: Any) -> Any:
@@ -111,8 +112,8 @@ class Parts(NamedTuple):
         place = Place(portable(system) if isinstance(system, Block) else as_diagram(system), path)
         *_, parent, block = place.systems
         continuous, sampled = (None, place) if system.dt else (place, None)
-        if (flow := getattr(parent, "_flow", None)) is not None:  # in place of its exact map
-            block = parent._given.syslist[0]
+        if isinstance(parent, SampledLoop) and (flow := parent._flow) is not None:
+            block = parent._given._blocks[0]  # in place of its exact map
             if flow.noutputs > block.noutputs:
                 continuous = Place(flow._definition.source, (0,))
         elif isinstance(block, Held) or (system.dt and float(block.dt or 0) != system.dt):
@@ -142,7 +143,7 @@ def _path(system: Any) -> tuple[int, ...]:
 
 
 def _is_loop(system: Any) -> bool:
-    return isinstance(system, control.InterconnectedSystem) and not hasattr(system, "plant")
+    return isinstance(system, control.InterconnectedSystem) and plant_of(system) is None
 
 
 def _holds_plant(system: Any) -> bool:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecoobs.graph.callback import raised
+from ecoobs.graph.frontend.interface import interface
 from ecoobs.graph.frontend.pulsed import lower_pulsed
 from ecoobs.graph.graph import Lowered
 from ecoobs.graph.iteration import Iteration
@@ -176,7 +177,7 @@ class _Batch:
     def _advice(self, name: str, run: int) -> str:
         """Give the likely way out, when a run's value of this name is lost."""
         body = self.body
-        if name.endswith(HAT) and (advice := getattr(self.system, "_advice", "")):
+        if name.endswith(HAT) and (advice := interface(self.system)._advice):
             return advice
         return ripples(body.model, body.before(run)) or (
             "" if body.scaling.is_linear else _BELOW_ZERO

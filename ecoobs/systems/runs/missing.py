@@ -7,14 +7,13 @@ its explicit solver, so a flow's block builds one only if `MISSING` is among the
 from typing import Any
 
 import casadi as ca
-import control
 import numpy as np
 
 from ecoobs.errors import ArgumentError
+from ecoobs.graph.frontend.interface import interface
 from ecoobs.graph.graph import Graph, derived, split
 from ecoobs.graph.ode.pulsed import integrate_pulsed
 from ecoobs.graph.pulses import Pulsed
-from ecoobs.systems.model import Model
 
 MISSING = ":missing"  # no parameter has this name
 
@@ -24,11 +23,11 @@ def may_be_missing(system: Any) -> list[str]:
 
     Anywhere else, a comparison could turn NaN into a number with no word said.
     """
-    if isinstance(system, Model):
-        return may_be_missing(system._definition.source)
-    if hasattr(system, "_may_be_missing") or not isinstance(system, control.InterconnectedSystem):
-        return list(getattr(system, "_may_be_missing", ()))
-    skips = [np.isin(block.input_labels, may_be_missing(block)) for block in system.syslist]
+    if (declared := interface(system))._definition:
+        return may_be_missing(declared._definition.source)
+    if not declared._blocks:
+        return list(declared._may_be_missing)
+    skips = [np.isin(block.input_labels, may_be_missing(block)) for block in declared._blocks]
     feeds = system.input_map != 0
     safe = feeds.any(axis=0) & ~feeds[~np.concatenate(skips)].any(axis=0)
     return [label for label, each in zip(system.input_labels, safe, strict=True) if each]

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ecoobs.errors import ArgumentError, EcoobsError
 from ecoobs.graph.callback import raised
+from ecoobs.graph.frontend.interface import initial_state_of, interface
 from ecoobs.graph.frontend.lowering import Params, as_system
 from ecoobs.graph.frontend.pulsed import lower_pulsed
 from ecoobs.graph.graph import Lowered
@@ -83,24 +84,23 @@ def simulate(
     times = arguments.increasing(timepts, "timepts")
     u = input_rows(inputs, system.input_labels, times, gaps=True)
     live = (MISSING,) if has_gaps(system, times, u) else ()
-    if initial_state is None:  # an estimator knows its own
-        initial_state = getattr(system, "initial_state", None)
+    if initial_state is None:
+        initial_state = initial_state_of(system)
     values = overrides(system, params)
     given = 0 if initial_state is None else initial_state
     start = state_vector(system, given, "initial_state", values)
     pulsed = lower_pulsed(system, values, live)
     lowered = pulsed.flow
     rtol = arguments.number(rtol, "rtol", 1e-14, 0.1)
-    # A sampled loop knows the course of its continuous part, and has its own tolerances.
-    between = getattr(system, "_between_samples", None)
-    floor = None if atol is None or between else state_vector(system, atol, "atol")
+    declared = interface(system)
+    floor = None if atol is None or not declared._takes_atol else state_vector(system, atol, "atol")
     if floor is not None and not (floor > 0).all():
         raise ArgumentError("atol must be positive. Leave it out to have it follow the states.")
 
-    if course := between and between(times, start, u, values):
+    if course := declared._between_samples(times, start, u, values):
         x, y, u = course
     else:
-        advice = getattr(system, "_advice", "" if system.dt else _ADVICE)
+        advice = declared._advice or ("" if system.dt else _ADVICE)
         with (
             explained(system.name, system.state_labels, advice),
             diagnosed_steps(system, values, times, u),

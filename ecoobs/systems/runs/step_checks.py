@@ -5,13 +5,14 @@ small differences from its flow are expected. Only gross ones get a warning.
 """
 
 import contextlib
-import types
+import copy
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ecoobs.errors import warn
+from ecoobs.graph.frontend.interface import interface
 from ecoobs.graph.frontend.lowering import Params, lower
 from ecoobs.graph.frontend.pulsed import wired_blocks
 from ecoobs.graph.frontend.wiring import wire
@@ -39,7 +40,7 @@ class Trajectory(NamedTuple):
 
 def has_scheme(system: Any) -> bool:
     """Tell whether a system, or a block of it, is discretised by a method of fixed step."""
-    if (made := getattr(system, "_definition", None)) is not None:
+    if made := interface(system)._definition:
         return made.scheme is not None and not made.is_exact
     return any(map(has_scheme, wired_blocks(system)))
 
@@ -125,7 +126,7 @@ def _models(
     system: Any, params: Params, run: Trajectory
 ) -> Iterator[tuple[Any, Params, Trajectory]]:
     """Give each model within a system, with its parameters and its part of the run."""
-    if hasattr(system, "_definition"):
+    if interface(system)._definition:
         yield system, system._overridden(params), run
     if not (blocks := wired_blocks(system)):
         return
@@ -141,15 +142,15 @@ def _models(
 
 
 def _holds_models(system: Any) -> bool:
-    return hasattr(system, "_definition") or any(map(_holds_models, wired_blocks(system)))
+    return bool(interface(system)._definition) or any(map(_holds_models, wired_blocks(system)))
 
 
 def _block_inputs(system: Any, params: Params, run: Trajectory) -> list[np.ndarray]:
     """Give what each block of an interconnection reads, along its run."""
     parts = [lower(block, params) for block in system.syslist]
     outputs, inputs = sum(p.graph.ny for p in parts), np.cumsum([p.graph.nu for p in parts])
-    maps = {key: getattr(system, key) for key in ("name", "syslist", "connect_map", "input_map")}
-    tapped = types.SimpleNamespace(**maps, output_map=np.eye(outputs + inputs[-1])[outputs:])
+    tapped = copy.copy(system)
+    tapped.output_map = np.eye(outputs + inputs[-1])[outputs:]
     graph, values, _ = wire(tapped, parts)
     (u,) = graph.output.sweep(run.times[:, None], run.x, run.u, values)
     return np.hsplit(u, inputs[:-1])
@@ -283,6 +284,6 @@ def check_ripples(system: Any, x: np.ndarray) -> None:
 
 
 def _is_pulsed(system: Any) -> bool:
-    if hasattr(system, "_definition"):
-        return system._definition.has_pulses
-    return any(map(_is_pulsed, getattr(system, "syslist", ())))
+    if made := interface(system)._definition:
+        return made.has_pulses
+    return any(map(_is_pulsed, interface(system)._blocks))
