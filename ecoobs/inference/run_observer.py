@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ecoobs.errors import ArgumentError, listing, warn
+from ecoobs.graph.frontend.interface import MISSING
 from ecoobs.graph.frontend.lowering import lower
 from ecoobs.graph.ode.integration import iterate
 from ecoobs.graph.pulses import Pulsed
@@ -16,7 +17,7 @@ from ecoobs.observers.observer import Observer
 from ecoobs.statespace.data.counts import Counts
 from ecoobs.statespace.initial_state import InitialState
 from ecoobs.systems.model import Model
-from ecoobs.systems.runs.missing import MISSING, integrate_with_gaps
+from ecoobs.systems.runs.missing import integrate_with_gaps
 from ecoobs.systems.runs.simulation import RTOL, explained, outputs_along
 from ecoobs.systems.timebase import Map, timebase
 

@@ -14,9 +14,8 @@ from ecoobs.errors import ArgumentError
 from ecoobs.graph.frontend.interface import BlockInterface
 from ecoobs.graph.frontend.lowering import Params, lower, parameters, undeclared_parameters
 from ecoobs.graph.graph import Graph, Lowered, derived, split
-from ecoobs.observers.diagram import OrderedDiagram
 from ecoobs.support import arguments
-from ecoobs.systems.blocks import Block, state_vector
+from ecoobs.systems.blocks import Block, OrderedDiagram, state_vector
 from ecoobs.systems.layout import Layout, Role, layout_of
 from ecoobs.systems.model import Model, as_model
 from ecoobs.systems.runs.missing import may_be_missing

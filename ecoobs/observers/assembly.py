@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ecoobs.analysis.cascade import Part
+from ecoobs.graph.frontend.interface import MISSING
 from ecoobs.graph.frontend.lowering import Params, lower
 from ecoobs.graph.graph import Graph, Lowered, derived, split, take
 from ecoobs.graph.ode import flow_map
@@ -15,7 +16,6 @@ from ecoobs.support.arguments import HAT
 from ecoobs.systems.blocks import Block, Diagram, static_gain
 from ecoobs.systems.layout import Role
 from ecoobs.systems.model import Model
-from ecoobs.systems.runs.missing import MISSING
 
 Indices = tuple[int, ...]
 Scales = tuple[str, ...]

@@ -14,17 +14,17 @@ from ecoobs.analysis.linear import spectrum
 from ecoobs.analysis.linear.subspace import unobservable_subspace
 from ecoobs.analysis.observability import fixed_modes, verdict
 from ecoobs.errors import ArgumentError, listing, warn
+from ecoobs.graph.frontend.interface import MISSING
 from ecoobs.graph.frontend.lowering import Params
 from ecoobs.graph.graph import Lowered
 from ecoobs.observers import assembly, convergence, logarithms
 from ecoobs.observers.design import gains
 from ecoobs.observers.design.box_gain import point_in
 from ecoobs.observers.design.problem import DesignProblem, given_gain
-from ecoobs.observers.diagram import OrderedDiagram
 from ecoobs.observers.orbits.search import Verification, design_along
 from ecoobs.support import arguments, report
+from ecoobs.systems.blocks import OrderedDiagram
 from ecoobs.systems.model import as_model
-from ecoobs.systems.runs.missing import MISSING
 from ecoobs.systems.stochastic.noise import Noise
 
 _LOG_ADVICE = "On the log scale, every count and the start of every population must be above zero."

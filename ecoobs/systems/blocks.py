@@ -16,7 +16,7 @@ import numpy as np
 
 from ecoobs.errors import ArgumentError, EcoobsError, listing, plural, quiet, require_known
 from ecoobs.graph.callback import raised
-from ecoobs.graph.frontend.interface import BlockInterface, interface
+from ecoobs.graph.frontend.interface import MISSING, BlockInterface, interface
 from ecoobs.graph.frontend.lowering import (
     Params,
     as_system,
@@ -24,6 +24,7 @@ from ecoobs.graph.frontend.lowering import (
     parameters,
     undeclared_parameters,
 )
+from ecoobs.graph.frontend.transforms import reordered
 from ecoobs.graph.graph import Lowered
 from ecoobs.graph.kernel import Kernel
 from ecoobs.support import arguments
@@ -225,6 +226,33 @@ class Diagram(Block, control.InterconnectedSystem):
     @property
     def _blocks(self) -> Sequence[Any]:  # type: ignore[override]
         return self.syslist
+
+
+class OrderedDiagram(Diagram):
+    """A diagram whose `states`, named block by block, take another `order` if one is given.
+
+    Observers and loops are made of it, so it takes missing counts from python-control too.
+    """
+
+    def __init__(
+        self, *, states: Sequence[str], order: Sequence[str] | None = None, **wiring: Any
+    ) -> None:
+        super().__init__(states=order or states, **wiring)
+        if order and list(order) != list(states):
+            self._order = tuple(self.state_index[label] for label in states)
+            self._is_wired = False
+
+    def _lower(self, params: Params, live: Collection[str]) -> Lowered:
+        lowered = lower_blocks(self, params, live)
+        if self._order is None:
+            return lowered
+        return lowered._replace(graph=reordered(lowered.graph, self._order))
+
+    def _bound(self) -> Lowered:
+        # python-control may pass a missing count at any time.
+        if (binding := self._binding).lowered is None:
+            binding.lowered = self._lower(binding.params or {}, (MISSING,))
+        return binding.lowered
 
 
 def portable(system: Any) -> Any:

@@ -12,14 +12,9 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecoobs.errors import ArgumentError, option, require_known
+from ecoobs.errors import ArgumentError, listing, option, require_known
 from ecoobs.graph.frontend import equations, transforms
-from ecoobs.graph.frontend.lowering import (
-    Params,
-    check_size,
-    parameters,
-    undeclared_parameters,
-)
+from ecoobs.graph.frontend.lowering import Params, check_size, parameters, undeclared_parameters
 from ecoobs.graph.frontend.pulsed import lower_pulsed, refusal
 from ecoobs.graph.graph import Lowered
 from ecoobs.graph.pulses import Pulsed
@@ -32,15 +27,8 @@ from ecoobs.systems.definition import Definition, alias
 from ecoobs.systems.exosystems import Exosystem
 from ecoobs.systems.layout import Layout, Role
 from ecoobs.systems.pulses import PulseRule
-from ecoobs.systems.reading import (
-    from_functions,
-    from_text,
-    signal_labels,
-    system_name,
-    usual_values,
-)
 from ecoobs.systems.stochastic.noise import Noise
-from ecoobs.systems.timebase import TimeBase, timebase
+from ecoobs.systems.timebase import TimeBase, checked_dt, timebase
 
 Signals = int | str | Sequence[str]
 
@@ -87,7 +75,7 @@ class Model(Block):
         dt: float | None = 0,
         name: str | None = None,
     ) -> None:
-        source, nominal, observed = from_functions(
+        source, nominal, observed = _from_functions(
             updfcn, outfcn, states, inputs, outputs, params, dt, name
         )
         model = self._from_system(source, nominal, name)
@@ -124,7 +112,7 @@ class Model(Block):
         >>> Model.from_equations({"N": "r*N*(1 - N/K)"}, params={"r": 0.5, "K": 100}).nstates
         1
         """
-        return cls._made(*from_text(equations, params, inputs, dt, limits), name)
+        return cls._made(*_from_text(equations, params, inputs, dt, limits), name)
 
     @classmethod
     def from_iosys(cls, system: control.InputOutputSystem) -> Model:
@@ -132,7 +120,7 @@ class Model(Block):
         if isinstance(system, Model):
             return system.with_params()
         source = portable(system)
-        return cls._from_system(source, usual_values(source.input_labels), source.name)
+        return cls._from_system(source, _usual_values(source.input_labels), source.name)
 
     @property
     def defaults(self) -> dict[str, Any]:
@@ -379,7 +367,7 @@ class Model(Block):
     def _from_system(cls, source: Any, nominal: dict[str, float], name: str | None) -> Self:
         if not source.nstates:
             raise ArgumentError(f"A model needs at least one state, and {source.name} has none.")
-        outputs = source.output_labels or signal_labels(
+        outputs = source.output_labels or _signal_labels(
             lower_pulsed(source).flow.graph.ny, "y", "the outputs"
         )
         signals = (*source.state_labels,), (*nominal,), (*outputs,)
@@ -423,7 +411,7 @@ class Model(Block):
             outputs=list(definition.observed or definition.outputs),
             params=dict(params),
             dt=definition.step,
-            name=system_name(name),
+            name=_system_name(name),
         )
         self._lower_pulsed({}, ())  # so that a faulty function is refused now, not at first use
 
@@ -561,3 +549,94 @@ def require_outputs(model: Model) -> None:
 def _listed(names: tuple[Any, ...], what: str) -> list[str]:
     """Take names one by one, or as one list."""
     return arguments.names(names[0] if len(names) == 1 else names, what)
+
+
+def _from_text(
+    texts: Any, params: Any, inputs: Any, dt: Any, limits: Any
+) -> tuple[Definition, dict[str, float]]:
+    """Check the arguments of `Model.from_equations`; give the definition and the parameters."""
+    if not isinstance(texts, Mapping) or not texts:
+        raise ArgumentError("Give the equations as a dict with one for each state: {'N': 'r*N'}.")
+    check_size(len(texts), "The states")
+    states, nominal = arguments.signal_names(texts, "the states"), _usual_values(inputs)
+    given = arguments.named(params, "params")
+    values = {k: arguments.number(v, f"The parameter {k}") for k, v in given.items()}
+    known = set(arguments.names([*states, *nominal, *values], "the states, inputs and parameters"))
+    if "t" in known:
+        raise ArgumentError("In equations t is the time. Give your own t another name.")
+    for state, text in texts.items():
+        equations.check(text, known, state, lags=True)
+    require_known("parameter", limits := arguments.named(limits, "limits"), values)
+    for key, pair in limits.items():
+        if (
+            not isinstance(pair, list | tuple)
+            or len(pair) != 2
+            or not all(isinstance(v, Real) for v in pair)
+        ):
+            raise ArgumentError(f"The limits of {key} must be (lowest, highest), not {pair!r}.")
+    signals = (*states,), (*nominal,), (*states,)
+    source = (*texts.values(),)
+    chains = lags.chains(source, states, values, checked_dt(dt))
+    return Definition(source, *signals, checked_dt(dt), nominal, limits, chains=chains), values
+
+
+def _from_functions(
+    updfcn: Any,
+    outfcn: Any,
+    states: Any,
+    inputs: Any,
+    outputs: Any,
+    params: Any,
+    dt: Any,
+    name: str | None,
+) -> tuple[control.NonlinearIOSystem, dict[str, float], list[str] | None]:
+    """Check the arguments of `Model`; give the source, the usual inputs and what to observe."""
+    if not callable(updfcn) or isinstance(updfcn, control.InputOutputSystem):
+        raise ArgumentError(
+            "updfcn must be a function f(t, x, u, params). For equations use "
+            "Model.from_equations, and for a python-control system Model.from_iosys."
+        )
+    if outfcn is not None and not callable(outfcn):
+        raise ArgumentError("outfcn must be a function h(t, x, u, params), or be left out.")
+    names, nominal = _signal_labels(states, "x", "the states"), _usual_values(inputs)
+    measured = None if outputs is None else _signal_labels(outputs, "y", "the outputs")
+    if outfcn is None and measured is not None and not set(measured) <= set(names):
+        if len(measured) != len(names) or set(measured) & set(names):
+            raise ArgumentError(
+                f"With no outfcn the outputs are states, but {listing(measured)} are not "
+                f"all among {listing(names)}. Give an outfcn, or use observe."
+            )
+    elif outfcn is None:
+        measured = names
+    source = control.NonlinearIOSystem(
+        updfcn,
+        outfcn,
+        params={k: like(v, v, k) for k, v in arguments.named(params, "params").items()},
+        states=names,
+        inputs=list(nominal),
+        outputs=measured,
+        dt=checked_dt(dt),
+        name=_system_name(name),
+    )
+    if measured is names and outputs is not None and not isinstance(outputs, int | np.integer):
+        return source, nominal, arguments.names(outputs, "the outputs")
+    return source, nominal, None
+
+
+def _system_name(name: str | None) -> str | None:
+    """Check the name of a system, if it has one."""
+    return None if name is None else arguments.signal_names([name], "the name")[0]
+
+
+def _signal_labels(signals: Any, prefix: str, what: str) -> list[str]:
+    """Read names, or number the signals as python-control does."""
+    if isinstance(signals, int | np.integer):
+        return [f"{prefix}[{i}]" for i in range(check_size(int(signals), what.capitalize()))]
+    return arguments.signal_names(signals, what)
+
+
+def _usual_values(inputs: Any) -> dict[str, float]:
+    """Read ``inputs=``: each name, with its usual value."""
+    names = _signal_labels(() if inputs is None else inputs, "u", "the inputs")
+    given = inputs if isinstance(inputs, Mapping) else dict.fromkeys(names, 0)
+    return {name: arguments.number(given[name], f"The input {name}") for name in names}

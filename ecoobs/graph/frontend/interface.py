@@ -10,6 +10,9 @@ from ecoobs.graph.graph import Lowered
 from ecoobs.graph.pulses import Pulsed
 
 Params = Mapping[str, Any]
+# A test for NaN would cost a flow its explicit solver, so a flow's block builds one for the inputs
+# that `_may_be_missing` only if this is among the `live` names. No parameter has this name.
+MISSING = ":missing"
 
 
 class BlockInterface:

@@ -15,6 +15,7 @@ import casadi as ca
 import numpy as np
 
 from ecoobs.graph.backends import CasadiBackend
+from ecoobs.graph.frontend.interface import MISSING
 from ecoobs.graph.frontend.lowering import Params
 from ecoobs.graph.frontend.pulsed import has_pulses, lower_pulsed
 from ecoobs.graph.graph import Graph, Lowered, derived, split
@@ -23,7 +24,6 @@ from ecoobs.loops.trials.parts import Place
 from ecoobs.statespace.families import Discrete, Gaussian
 from ecoobs.systems.blocks import Block, labels
 from ecoobs.systems.model import Model
-from ecoobs.systems.runs.missing import MISSING
 from ecoobs.systems.stochastic.scales import SCALES
 
 _OWN, _NOISE = "plant:", ":noise"  # mark the slots of the plant, among those of the other blocks

@@ -11,8 +11,7 @@ from ecoobs.graph.frontend.interface import interface, plant_of
 from ecoobs.graph.frontend.lowering import Params
 from ecoobs.loops.monitor import reporting
 from ecoobs.loops.sampling import Held, SampledLoop
-from ecoobs.observers.diagram import OrderedDiagram
-from ecoobs.systems.blocks import Block, as_diagram, portable
+from ecoobs.systems.blocks import Block, OrderedDiagram, as_diagram, portable
 from ecoobs.systems.model import Model, as_model
 from ecoobs.systems.runs.missing import may_be_missing
 

@@ -6,13 +6,13 @@ from collections.abc import Callable, Collection
 import casadi as ca
 import numpy as np
 
+from ecoobs.graph.frontend.interface import MISSING
 from ecoobs.graph.frontend.lowering import Params, lower
 from ecoobs.graph.graph import Graph, Lowered, derived, reads, split, take
 from ecoobs.graph.kernel import Kernel
 from ecoobs.loops.estimators.estimator import UNEXPLAINED
 from ecoobs.loops.trials.parts import Place
 from ecoobs.systems.blocks import Block, labels
-from ecoobs.systems.runs.missing import MISSING
 
 _CUT = ":cut"  # no parameter has this name
 

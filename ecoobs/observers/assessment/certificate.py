@@ -11,8 +11,7 @@ from ecoobs.graph.frontend.lowering import lower
 from ecoobs.observers import logarithms
 from ecoobs.observers.convergence import leaves_point
 from ecoobs.observers.lmi.enclosure import NotProved, enclose
-from ecoobs.observers.lmi.inequalities import solver
-from ecoobs.observers.lmi.proof import prove
+from ecoobs.observers.lmi.inequalities import prove, solver
 from ecoobs.observers.observer import Observer
 from ecoobs.support import report
 from ecoobs.support.box import bounds

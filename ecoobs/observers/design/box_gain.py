@@ -16,8 +16,7 @@ from ecoobs.analysis.linear import spectrum
 from ecoobs.analysis.linear.rates import characteristic_rate, target_decay_rate
 from ecoobs.errors import EcoobsError, quiet
 from ecoobs.observers.lmi.enclosure import NotProved, Polytope, enclose
-from ecoobs.observers.lmi.inequalities import Inequalities, solver
-from ecoobs.observers.lmi.proof import TOLERANCE, prove
+from ecoobs.observers.lmi.inequalities import TOLERANCE, Inequalities, prove, solver
 from ecoobs.support import arguments
 from ecoobs.support.box import bounds
 from ecoobs.systems.model import Model

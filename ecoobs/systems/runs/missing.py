@@ -1,8 +1,4 @@
-"""Missing counts, NaN, as inputs of a system.
-
-A block that skips them names those inputs in `_may_be_missing`. A test for NaN would cost a flow
-its explicit solver, so a flow's block builds one only if `MISSING` is among the `live` names.
-"""
+"""Missing counts, NaN, as inputs of a system."""
 
 from typing import Any
 
@@ -14,8 +10,6 @@ from ecoobs.graph.frontend.interface import interface
 from ecoobs.graph.graph import Graph, derived, split
 from ecoobs.graph.ode.pulsed import integrate_pulsed
 from ecoobs.graph.pulses import Pulsed
-
-MISSING = ":missing"  # no parameter has this name
 
 
 def may_be_missing(system: Any) -> list[str]:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ecoobs.errors import ArgumentError, EcoobsError
 from ecoobs.graph.callback import raised
-from ecoobs.graph.frontend.interface import initial_state_of, interface
+from ecoobs.graph.frontend.interface import MISSING, initial_state_of, interface
 from ecoobs.graph.frontend.lowering import Params, as_system
 from ecoobs.graph.frontend.pulsed import lower_pulsed
 from ecoobs.graph.graph import Lowered
@@ -23,7 +23,7 @@ from ecoobs.support import arguments, report
 from ecoobs.systems.blocks import overrides, state_vector
 from ecoobs.systems.layout import shown
 from ecoobs.systems.runs.inputs import input_rows
-from ecoobs.systems.runs.missing import MISSING, has_gaps, integrate_with_gaps
+from ecoobs.systems.runs.missing import has_gaps, integrate_with_gaps
 from ecoobs.systems.runs.step_checks import Trajectory, check_ripples, check_scheme, diagnosed_steps
 from ecoobs.systems.timebase import Map
 

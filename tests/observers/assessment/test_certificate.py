@@ -12,8 +12,7 @@ import pytest
 
 import ecoobs as eo
 from ecoobs.observers.lmi.enclosure import enclose
-from ecoobs.observers.lmi.inequalities import Inequalities
-from ecoobs.observers.lmi.proof import verified
+from ecoobs.observers.lmi.inequalities import Inequalities, verified
 
 pytest.importorskip("cvxpy")
 
