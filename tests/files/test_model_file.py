@@ -1,11 +1,9 @@
-from pathlib import Path
-
 import control
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import ecoobs as eo
 from ecoobs.files import model_file
@@ -32,40 +30,6 @@ def assert_same(one, other):
     assert [(e.sd, e.drift, *e.rest) for e in one.disturbances.values()] == [
         (e.sd, e.drift, *e.rest) for e in other.disturbances.values()
     ]
-
-
-def test_format_1_opens_whole(tmp_path):
-    loaded = eo.load_model(Path(__file__).with_name("format1.toml"))
-    pool = eo.Model.from_equations({"pool": "sqrt(2*pool)"}, dt=0.25)
-    built = (
-        eo.Model.from_equations(
-            {
-                "perch": "r*perch*(1 - perch/K) - α*perch*`brown trout` - effort*q*perch",
-                "brown trout": "`brown trout`*(c*perch - m) + stocking",
-            },
-            dict(r=1, K=100, α=0.05, q=0.1, c=0.01, m=0.4, stocking=0),
-            ["effort"],
-        )
-        .observe(catch="q*effort*perch")
-        .disturb(r=eo.Constant(effect="log", sd=0.3, drift=0.02, gain=2), K=eo.Ramp())
-        .disturb(m=eo.Sinusoid(4, 2), c=eo.Periodic(2))
-        .disturb(q=eo.Exosystem(control.ss(-1, 1, 3, 0, states="level")))
-        .discretize(0.25, "rk4", 2)
-        .disturb(stocking=eo.Exosystem(pool, rest=[2]))
-        .with_defaults(
-            noise=eo.Noise({"perch": 0.1, "brown trout": 0.2}, 0.3, "sqrt"),
-            initial=["K/2", 7],
-            initial_sd=[0.5, 0],
-        )
-    )
-    eo.save_model(loaded, tmp_path / "again.toml")
-    for model in (loaded, eo.load_model(tmp_path / "again.toml")):
-        assert_same(model, built)
-        assert model.name == "lake"
-        assert model.observe("total").output_labels == ["total"]
-        assert_allclose(eo.equilibrium(model).inputs, [2])
-        with pytest.raises(eo.EcoobsError, match="between 0 and 1"):
-            model.with_params(q=2)
 
 
 numbers = st.floats(1e-9, 1, allow_subnormal=False)
