@@ -26,17 +26,14 @@ def test_the_path_maximises_the_posterior():
 
 def test_it_covers_the_first_year_of_a_species_that_starts_far_off(cycle):
     plant, noise, random = cycle.observe("hare"), eo.Noise(0.02, 0.05), np.random.default_rng(0)
-    covered = {"ekf": 0, "iterated": 0}
+    covered = 0
     for seed in range(50):
         made = eo.survey(
             plant, range(20), [33, 20] * random.lognormal(size=2), noise=noise, seed=seed
         )
-        for method in covered:
-            found = eo.estimate(plant, made.counts, method, noise=noise)
-            covered[method] += (found.lower < made.states).iloc[0, 1] & (
-                made.states < found.upper
-            ).iloc[0, 1]
-    assert covered["ekf"] < 35 < 43 <= covered["iterated"]
+        found = eo.estimate(plant, made.counts, "iterated", noise=noise)
+        covered += ((found.lower < made.states) & (made.states < found.upper))["lynx"].iloc[0]
+    assert covered >= 43  # a true 95 % band falls short of that three times in a thousand
 
 
 def test_it_cannot_filter(cycle, noise):

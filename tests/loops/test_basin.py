@@ -92,10 +92,18 @@ def test_a_short_season_is_not_stepped_over():
     assert_array_equal(found.converged, found.starts["x"] - 1 < 0.5)
 
 
-def test_an_estimate_that_sticks_at_a_pole_has_blown_up(monkeypatch):
+def test_an_estimate_that_sticks_at_a_pole_has_blown_up():
+    # From either side of zero, a start under 1 reaches the pole there in finite time.
+    plant = eo.Model.from_equations({"x": "(x - 1)*(2 - x)/x"})
+    found = eo.basin(plant, eo.observer(plant, [2], gain=[0]), {"x": (-1, 3)}, 40)
+    assert_array_equal(found.blew_up, found.starts["x"] < 1)
+    assert_array_equal(found.converged, ~found.blew_up)
+
+
+def test_the_pole_of_a_holling_response_leaves_no_start_undecided():
     plant = eo.models.rosenzweig_macarthur(K=40).observe("predator")
-    monkeypatch.setattr("ecoobs.graph.ode.ensemble.integrate", None)  # it would take seconds
     with warnings.catch_warnings(action="ignore"):
         obs = eo.observer(plant)
     found = eo.basin(plant, obs, {"prey": (0.1, 40), "predator": (0.1, 20)}, 100)
     assert found.blew_up.any()
+    assert_array_equal(found.converged, ~found.blew_up)
