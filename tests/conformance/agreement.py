@@ -39,6 +39,7 @@ class Law:
     efficiency: float = 1  # the share of the prior's paths that rejection sampling would keep
     precision: float = 1e-6  # of a value, relative to its size
     bias: float = 0  # of a probability
+    below: float = 0  # a count under this detection limit is given as 0
 
     @property
     def size(self):
@@ -78,7 +79,9 @@ class Law:
                 for k, row in enumerate(rows):
                     if row is not None:
                         where = f"{what}: {part}[{name!r}] at {table.index[k]:g}"
-                        self.check_quantile(name, row, p, table[name].iloc[k], n, where)
+                        value = table[name].iloc[k]
+                        value = 0 if counts and 0 < value < self.below else value
+                        self.check_quantile(name, row, p, value, n, where)
 
     def check_sample(self, sample, x, what, n=np.inf, size=0):
         """`sample` is worth at most n independent draws of x, a difference of values near `size`."""

@@ -26,23 +26,29 @@ EXCUSES = [
     (grammar.GAUSSIAN, r"particle", lambda subject: not subject.case.linear),
     (".", r"\blag", lambda subject: subject.case.longest_lag and not subject.case.dt),
     ("particle|posterior", r"zero", lambda subject: 0 in subject.counts.values() and subject.lognormal),
-    ("block", r"column|'(q|se)'", lambda subject: subject.case.columns),
+    ("block", r"column|reads (q|se)\b", lambda subject: subject.case.columns),
+    ("block", r"reads t\b", lambda subject: "(t" in f"{subject.case.process}{subject.case.error_level}"),
     ("block", r"pulse", lambda subject: subject.case.pulses and not subject.case.dt),
 ]
 
 
-def check(applies=lambda case: True, methods=(None,)):
+def check(applies=lambda case: True, methods=(None,), remote=False):
+    """Register a check. Only those that choose their number of runs can afford a remote time."""
+
+    def suits(case):
+        return (remote or "remote_time" not in case.features) and applies(case)
+
     def register(function):
         for method in methods:
             name = function.__name__ + (f"_{method}" if method else "")
-            CHECKS[name] = partial(function, method=method) if method else function, applies
+            CHECKS[name] = partial(function, method=method) if method else function, suits
         return function
 
     return register
 
 
 def run(subject, name):
-    """Give True if the method agrees, and False if it declines for a good reason. Else raise."""
+    """Give None if the method agrees, and its message if it may decline. Otherwise raise."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
@@ -56,9 +62,9 @@ def run(subject, name):
             for who, words, condition in EXCUSES
         )
         if grammar.excused(subject.case, name, message) or any(general):
-            return False
+            return message
         raise
-    return True
+    return None
 
 
 class Subject:
@@ -105,13 +111,20 @@ class Subject:
 
     @cached_property
     def for_infer(self):
-        """`infer` needs counts at five times. A flow's are so close that its filter is exact."""
-        if self.case.linear or self.case.dt:
+        """`infer` needs counts at five times, so four more come before that one row.
+
+        To keep the filter exact, a flow's are very close, and a map is a random walk until then.
+        """
+        if self.case.linear:
             return Subject(replace(self.case, gaps=[]), self.model)
-        case = self.one_row.case
-        times = [case.times[0] - k / 1000 for k in (4, 3, 2, 1)] + case.times
+        case, start = self.one_row.case, self.case.times[0]
+        times = [start - k * (case.dt or 0.001) for k in (4, 3, 2, 1)] + case.times
         rows = [0] * 4 + list(range(len(case.times)))
-        return Subject(case.at_rows(rows, times=times, error_level=2 * case.error_level), self.model)
+        case = case.at_rows(rows, times=times, error_level=2 * case.error_level)
+        if not case.dt:
+            return Subject(case, self.model)
+        waiting = {n: f"where(t < {start}, {n}, {text})" for n, text in case.equations.items()}
+        return Subject(replace(case, equations=waiting))
 
     def exact_for(self, method):
         """A version of the case on whose table the method makes no approximation."""
@@ -137,6 +150,7 @@ class Subject:
             law = Law(paths, weights, loglik=loglik, efficiency=1 / weights.max() / runs)
         for name in case.outputs:
             law.paths[name] = reference.count(case, law.paths[name], random, options["origin"])
+        law.below = case.below
         if not case.dt:
             # test_reference.py holds the reference's steps to half of this. The package's chain
             # for a lag is documented to 1 % of a smooth change, and to 15 % of a jump.
@@ -152,8 +166,6 @@ class Subject:
     def posterior(self):
         priors = {name: stats.norm(*prior) for name, prior in PRIORS.items()}
         options = dict(noise=self.case.noise(fixed=True), draws=DRAWS, **self.start)
-        if self.case.dt and not self.case.linear:
-            options["method"] = "particle"
         table = self.case.table(self.counts)
         make = partial(eo.infer, self.model, table, priors, seed=self.case.seed, **options)
         return self.once("posterior", make)
@@ -232,12 +244,12 @@ def check_changes(law, draws, rows, n, what):
 # Simulation
 
 
-@check()
+@check(remote=True)
 def survey(subject):
     subject = subject.distinct
     case, law = subject.case, subject.law(-1, forecast=False, known_start=True)
     options = dict(noise=case.noise(), inputs=case.series())
-    repeats = 5 if case.memory < np.inf else 50
+    repeats = 3 if case.memory < np.inf else 50
     made = [
         eo.survey(subject.model, case.timepts, case.initial, seed=seed, **options)
         for seed in range(case.seed * repeats, (case.seed + 1) * repeats)
@@ -249,11 +261,11 @@ def survey(subject):
                 law.check_sample(sample[row], law.paths[name][row], f"{name} in row {row}")
 
 
-@check()
+@check(remote=True)
 def trials(subject):
     subject = subject.distinct
     case, law = subject.case, subject.law(-1, forecast=False, known_start=True)
-    n = RUNS if case.memory == np.inf else RUNS // 10
+    n = RUNS if case.memory == np.inf else RUNS // 20
     options = dict(noise=case.noise(), inputs=case.series(), runs=n, seed=case.seed)
     runs = eo.trials(subject.model, case.timepts, case.initial, **options)
     rows = range(len(case.times))
@@ -305,6 +317,8 @@ def takes_turn(method, case):
     """Forecasts cost the most, so a case tries two methods. `infer` would rescale a matrix."""
     if method == "posterior" and case.correlation:
         return False
+    if method == "posterior" and case.dt and "noise_reaches_zero" in case.features:
+        return False  # no table keeps its filter exact
     if method == "ukf" and not (case.dt or case.linear):
         return False  # where a flow touches zero, its steps take minutes to settle
     return method in [("ekf", "posterior"), ("ukf", "particle"), ("ekf", "particle")][case.seed % 3]
@@ -344,12 +358,11 @@ def joint_trials(subject, method):
     case, (found, _, n) = subject.case, subject.result(method)
     ahead = slice(case.origin, None)
     law = subject.law(forecast=False, priors=PRIORS if method == "posterior" else None)
-    size = RUNS if case.memory == np.inf else RUNS // 10
-    options = dict(noise=case.noise(), inputs=case.series(ahead), runs=size, seed=case.seed)
+    options = dict(noise=case.noise(), inputs=case.series(ahead), runs=RUNS, seed=case.seed)
     params = found if method == "posterior" else None
     runs = eo.trials(subject.model, case.timepts[ahead], found, params=params, **options)
     # The runs are drawn from draws, and the two variances add.
-    n = 1 / (1 / min(n, found["A"].shape[1]) + 1 / size)
+    n = 1 / (1 / min(n, found["A"].shape[1]) + 1 / RUNS)
     rows = range(len(case.times))[ahead]
     law.check_bands(runs, case.equations, only(rows, some(rows)), n, "trials")
     check_changes(law, runs["A"], rows, n, "trials")
@@ -369,6 +382,15 @@ def block(subject, method):
     return eo.estimator(subject.model, method=method, **options)
 
 
+def estimates(run, name):
+    return np.ravel(run.outputs[f"{name}_hat"] if run.noutputs > 1 else run.outputs)
+
+
+def is_smooth(case):
+    """Whether a small error in the state stays small."""
+    return not {"chaos", "allee_effect", "switch_in_state"} & set(case.features)
+
+
 def has_exact_block(case):
     return case.dt and (case.linear or "no_noise" in case.features)
 
@@ -383,8 +405,26 @@ def block_simulate(subject, method):
     for row in some(subject.rows):
         law = subject.law(row)
         for name in case.equations:
-            value = np.ravel(run.outputs[f"{name}_hat"] if run.noutputs > 1 else run.outputs)[row]
+            value = estimates(run, name)[row]
             law.check_quantile(name, row, 0.5, value, np.inf, f"{name}_hat in row {row}")
+
+
+@check(lambda case: case.dt and case.error == "Poisson" and is_smooth(case), ["ekf", "mhe"])
+def block_given_mean_counts(subject, method):
+    """With an exact model and start, and counts that equal their means, a block follows the truth.
+
+    A filter that matches moments is not exact there, so it is allowed a tenth of its prior's sd.
+    """
+    case = subject.distinct.case
+    still = replace(case, process=dict.fromkeys(case.process, 0), correlation=0, ahead=0)
+    times = np.arange(case.times[0], case.times[0] + 12 * case.dt, case.dt).tolist()
+    still = still.at_rows([0] * len(times), times=times)
+    truth = reference.simulate(still, 1, subject.random("truth"), known_start=True)
+    inputs = {name: truth[name][:, 0] for name in case.outputs} | still.inputs
+    wide = {name: sd / 0.15 for name, sd in case.initial_sd.items()}  # about the state's size
+    estimator = block(Subject(replace(case, initial_sd=wide), subject.model), method)
+    run = eo.simulate(estimator, times, inputs, {})
+    np.testing.assert_allclose(estimates(run, "A"), truth["A"][:, 0], rtol=0.1, atol=1e-6)
 
 
 @check(lambda case: case.dt and case.linear)
@@ -427,5 +467,5 @@ def block_kalman_bucy(subject):
     run = eo.simulate(eo.estimator(subject.model, **options), [start, end], inputs, {})
     sampled = Subject(replace(case, error_level=case.error_level / h**0.5), subject.model)
     sampled.counts = {(n, row): value for n in case.outputs for row in range(1, len(times) - 1)}
-    estimate = np.ravel(run.outputs["A_hat"] if run.noutputs > 1 else run.outputs)[-1]
+    estimate = estimates(run, "A")[-1]
     sampled.law().check_quantile("A", -1, 0.5, estimate, np.inf, "A_hat")

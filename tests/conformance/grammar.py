@@ -8,7 +8,7 @@ reference.py too.
 import re
 from dataclasses import dataclass, fields
 from functools import cache
-from itertools import count, groupby
+from itertools import groupby
 from types import SimpleNamespace
 
 import numpy as np
@@ -38,7 +38,7 @@ def feature(group=None, chance=0.2, needs="", excludes="", linear=True, excuses=
 
 
 GAUSSIAN = "ekf|ukf|mhe"
-ZERO = {f"{GAUSSIAN}|posterior": r"zero|extinct|positive|negative"}
+ZERO = {f"{GAUSSIAN}|posterior": r"zero|extinct|positive|negative|starts at 0"}
 
 
 class Draft(SimpleNamespace):
@@ -127,15 +127,21 @@ def rounded_times(d):
     d.times, d.decimals = [k / 12 for k in range(7)], 4
 
 
-@feature("times", 0.02, needs="discrete", excuses={"particle": "lag|ancest|smooth"})
+@feature("times", 0.04, needs="discrete linear", excuses={"particle": "lag|ancest|smooth"})
 def long_series(d):
+    """Importance sampling cannot follow it, so it must be linear."""
     d.times = [k * d.dt for k in range(100)]
 
 
-@feature(chance=0.15, excludes="rounded_times long_series")
+@feature("times", 0.01, needs="flow")
+def remote_time(d):
+    """Thousands of relaxation times pass, and the reference simulates only the last fifteen."""
+    d.times, d.ahead, d.memory, d.step = [0, 3000, 3001, 3002], 1, 3, 1 / 64
+
+
+@feature(chance=0.15, excludes="rounded_times long_series remote_time")
 def far_apart_times(d):
-    gap = 50 * d.dt or d.pick(200, 400)
-    d.times[-1] += gap
+    d.times[-1] += 50 * d.dt or 12
 
 
 @feature(chance=0.3)
@@ -148,7 +154,7 @@ def repeated_times(d):
     d.times.insert(2, d.times[2])
 
 
-@feature(chance=0.1, excludes="long_series")
+@feature(chance=0.1, excludes="long_series remote_time")
 def forecast_from_last_row(d):
     d.times.insert(-2, d.times[-3])
     d.ahead = 3
@@ -159,21 +165,18 @@ def gaps(d):
     d.gaps = d.pick([0], [1], [1, 2], [len(d.times) - d.ahead - 1])
 
 
-# The dynamics. Across a long gap a flow must forget its state, so that the reference may skip.
+# The dynamics
 
-FAR_FLOW = "far_flow"
 
 
 @feature("dynamics", 0.5)
 def mean_reverting(d):
     d.add_population("A", d.pick(60, 100, 140))
-    rate = d.number(0.2, 0.7)
-    if d.has(FAR_FLOW):
-        rate, d.memory, d.step = 3, 4, 1 / 32
+    rate = d.pick(5, 6) if d.has("remote_time") else d.number(0.2, 0.7)
     d.growth["A"] += ["a", f"-{rate}*{d.excess('A')}"]
 
 
-@feature("dynamics", 0.15, excludes=f"{FAR_FLOW} long_series")
+@feature("dynamics", 0.15, excludes="remote_time long_series")
 def random_walk(d):
     d.add_population("A", 100)
     d.growth["A"] += ["a"]
@@ -191,7 +194,7 @@ def chaos(d):
     d.growth["A"] += ["a", f"{d.number(2.7, 2.9)}*(1 - A/100)"]
 
 
-@feature(chance=0.3, excludes=f"{FAR_FLOW} long_series")
+@feature(chance=0.3, excludes="remote_time long_series")
 def two_species(d):
     d.add_population("B", 80)
     d.growth["B"] += [f"-0.5*{d.excess('B')}", f"0.3*{d.excess('A')}"]
@@ -207,7 +210,7 @@ def inputs(d):
         d.inputs["u"][-3] = 0.5
 
 
-@feature(excludes=f"{FAR_FLOW} chaos allee_effect rounded_times")
+@feature(excludes="remote_time chaos allee_effect rounded_times")
 def lags(d):
     d.longest_lag = d.dt * d.pick(1, 2) or d.pick(0.5, 1)
     d.linear &= bool(d.dt)  # a flow approximates its lags
@@ -215,19 +218,19 @@ def lags(d):
     d.growth["A"] += [f"-0.2*{d.excess(lag)}"]
 
 
-@feature(excludes=FAR_FLOW)
+@feature(excludes="remote_time")
 def switch_in_time(d):
     season = "mod(t, 2) < 1" if d.dt else "mod(t, 1) < 0.25"
     d.growth["A"] += [f"where({d.pick(season, f't < {d.middle()}')}, 0.3, -0.1)"]
 
 
-@feature(chance=0.15, excludes=f"{FAR_FLOW} long_series", linear=False)
+@feature(chance=0.15, excludes="remote_time long_series", linear=False)
 def switch_in_state(d):
     d.growth["A"] += ["where(A > 90, -0.2, 0)"]
     d.step = 1 / 32
 
 
-@feature(chance=0.25, excludes=f"{FAR_FLOW} long_series")
+@feature(chance=0.25, excludes="remote_time long_series")
 def exosystem(d):
     kinds = [{"kind": "Constant"}, {"kind": "Sinusoid", "period": 5}]
     kinds += [] if d.has("far_apart_times") else [{"kind": "Ramp"}]
@@ -256,18 +259,18 @@ def _removal(d, share):
     return {"A": f"A - 100*{share}" if d.scale == "linear" else f"A*exp(-{share})"}
 
 
-@feature(excludes=FAR_FLOW)
+@feature(excludes="remote_time")
 def pulses(d):
     schedule = d.pick(_schedule(d), dict(times=[d.times[1], d.times[-3]]))
     d.pulses.append(dict(changes=_removal(d, 0.3), **schedule))
 
 
-@feature(chance=0.4, needs="negative_times", excludes=FAR_FLOW)
+@feature(chance=0.4, needs="negative_times", excludes="remote_time")
 def pulse_first_after_start(d):
     d.pulses.append(dict(changes=_removal(d, 0.4), every=1, first=0))
 
 
-@feature(chance=0.15, excludes=FAR_FLOW)
+@feature(chance=0.15, excludes="remote_time")
 def pulse_reads_input(d):
     d.inputs["c"] = d.series(0.0, 0.7, -0.5)
     d.pulses.append(dict(changes=_removal(d, "c"), times=sorted(set(d.times[:-1]))))
@@ -280,7 +283,7 @@ def monthly_pulse(d):
 
 # Extinction
 
-MORTAL = dict(excludes=f"linear_scale {FAR_FLOW} long_series", linear=False, excuses=ZERO)
+MORTAL = dict(excludes="linear_scale remote_time long_series", linear=False, excuses=ZERO)
 
 
 @feature(chance=0.15, **MORTAL)
@@ -300,7 +303,7 @@ def starts_at_zero(d):
     d.initial["A"], d.initial_sd["A"] = 0, 0
 
 
-@feature(chance=0.4, needs="sqrt_scale", **MORTAL | dict(excludes=f"{FAR_FLOW} starts_at_zero"))
+@feature(chance=0.4, needs="sqrt_scale", **MORTAL | dict(excludes="remote_time starts_at_zero"))
 def noise_reaches_zero(d):
     d.initial["A"], d.initial_sd["A"], d.step = 1.5, 0.1, 1 / 32
 
@@ -327,7 +330,7 @@ def process_noise_in_time(d):
     d.process["A"] += f"{d.sd(0.25)})"
 
 
-@feature(needs="flow", excludes=f"{VARYING} process_noise_in_time {FAR_FLOW} rounded_times")
+@feature(needs="flow", excludes=f"{VARYING} process_noise_in_time remote_time rounded_times")
 def seasonal_noise(d):
     d.process["A"] = f"where(mod(t + 0.375, 1) < 0.25, {d.sd(0.5)}, {d.sd(0.02)})"
 
@@ -374,7 +377,8 @@ def detection_limit(d):
 @feature("error", 0.15, **NOT_GAUSSIAN)
 def poisson_error(d):
     d.error = "Poisson"
-    d.outputs = {name: f"{d.pick(0.005, 0.08)}*{text}" for name, text in d.outputs.items()}
+    seen = d.pick(0.005, 0.08)
+    d.outputs = {name: f"{seen}*{text}" for name, text in d.outputs.items()}
 
 
 @feature("error", 0.1, **NOT_GAUSSIAN)
@@ -393,19 +397,18 @@ def error_in_column(d):
     d.error_level = "se"
 
 
-def _draw(random):
+def _draw(random, required):
+    """A random case, or None if it is not as required."""
     d = Draft(random=random, features=[], params={"a": 0.05}, outputs={"y": "A"}, ahead=2)
     d.initial, d.initial_sd, d.process, d.inputs, d.columns = {}, {}, {}, {}, {}
     d.growth, d.added, d.pulses = {}, {}, []
     # Decided first, or few cases with several features would be linear.
-    d.linear = wanted_linear = bool(random.random() < 0.4)
+    d.linear = wanted_linear = bool("linear" in required or random.random() < 0.4)
 
     def has(name):
-        if name == FAR_FLOW:
-            return has("flow") and has("far_apart_times")
         if name == "mortal":
             return any(FEATURES[present].excuses is ZERO for present in d.features)
-        return name in d.features
+        return d.linear if name == "linear" else name in d.features
 
     def fits(f):
         allowed = f.linear or not wanted_linear
@@ -414,57 +417,63 @@ def _draw(random):
     d.has = has
     for _, group in groupby(FEATURES, lambda name: FEATURES[name].group or name):
         names = [name for name in group if fits(FEATURES[name])]
-        chances = np.array([FEATURES[name].chance for name in names])
+        chances = np.array([1000 if name in required else FEATURES[name].chance for name in names])
         if names and (FEATURES[names[0]].group or random.random() < chances[0]):
             name = names[random.choice(len(names), p=chances / chances.sum())]
             d.features.append(name)
             FEATURES[name].apply(d)
+    if any(has(name.lstrip("-")) == name.startswith("-") for name in required):
+        return None
     d.equations = {name: d.equation(name).replace("+ -", "- ") for name in d.growth}
     d.features = tuple(d.features)
     return Case(**{f.name: getattr(d, f.name) for f in fields(Case) if hasattr(d, f.name)})
 
 
-# Case k has the k-th of these sets, among others. They are the rare features, and those that go
-# wrong only together. Later cases are left to chance, except for every fourth.
+# Case k has the k-th of these sets, among other features. They are the rare ones, and those that
+# go wrong only together. A minus forbids a feature. Of the later cases, every fourth has a set too.
 REQUIRED = [
-    "harvested_to_zero discrete log_scale",
-    "harvested_to_zero flow",
+    "harvested_to_zero discrete log_scale -starts_at_zero",
+    "harvested_to_zero flow -process_noise_in_time",
     "pulse_takes_all immigration",
     "starts_at_zero log_scale",
     "starts_at_zero sqrt_scale discrete",
     "noise_reaches_zero flow",
-    "far_apart_times flow log_scale",
-    "pulse_reads_input flow",
-    "process_noise_in_time discrete uneven_times",
-    "seasonal_noise even_times",
-    "pulse_first_after_start discrete",
-    "rounded_times",
-    "allee_effect far_apart_times",
-    "chaos log_scale",
-    "long_series",
-    "no_noise poisson_error discrete log_scale",
-    "forecast_from_last_row inputs",
-    "lags flow",
-    "lags pulses discrete",
-    "correlated_noise",
-    "exosystem_drift",
-    "process_noise_in_column",
-    "error_in_column",
-    "switch_in_state",
+    "remote_time log_scale -no_noise -process_noise_in_column -process_noise_in_time",
+    "pulse_reads_input flow log_scale linear",
+    "process_noise_in_time discrete uneven_times linear",
+    "seasonal_noise even_times linear",
+    "pulse_first_after_start discrete log_scale",
+    "rounded_times -mortal",
+    "allee_effect far_apart_times log_scale -mortal",
+    "chaos log_scale -mortal",
+    "long_series linear",
+    "poisson_error discrete mean_reverting -switch_in_state -mortal -process_noise_in_time -process_noise_in_column",
+    "forecast_from_last_row inputs linear flow",
+    "lags flow -mortal",
+    "lags pulses discrete linear",
+    "correlated_noise linear",
+    "exosystem_drift flow",
+    "process_noise_in_column far_apart_times",
+    "error_in_column repeated_times",
+    "switch_in_state normal_error",
+    "linear_scale pulses",
+    "detection_limit",
+    "no_noise discrete",
+    "negative_binomial_error",
+    "lognormal_error error_in_time",
+    "linear discrete even_times inputs -process_noise_in_time -process_noise_in_column",
 ]
 
 
 @cache
 def generate(seed):
     turn = seed if seed < len(REQUIRED) else seed // 4 if seed % 4 == 0 else None
-    required = set() if turn is None else set(REQUIRED[turn % len(REQUIRED)].split())
+    required = [] if turn is None else REQUIRED[turn % len(REQUIRED)].split()
     random = np.random.default_rng(seed)
-    for _ in count():
-        case = _draw(random)
-        # Importance sampling cannot follow a long series.
-        if required <= set(case.features) and (case.linear or "long_series" not in case.features):
-            case.seed = seed
-            return case
+    while not (case := _draw(random, required)):
+        pass
+    case.seed = seed
+    return case
 
 
 def excused(case, method, message):

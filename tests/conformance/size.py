@@ -2,7 +2,7 @@
 
 import os
 
-DEFAULT = 28
+DEFAULT = 32
 _first, _, _end = os.environ.get("ECOOBS_CASES", str(DEFAULT)).rpartition(":")
 SEEDS = range(int(_first or 0), int(_end))
 # The calibration runs grow with the number of cases.

@@ -50,7 +50,7 @@ def outcomes():
 @pytest.mark.parametrize(("seed", "name"), list(pairs()))
 def test_agrees_with_the_reference(seed, name, outcomes):
     try:
-        outcomes[name, checks.run(subject(seed), name)] += 1
+        outcomes[name, checks.run(subject(seed), name) is None] += 1
     except Exception as error:
         error.add_note(PROGRAM.format(case=grammar.generate(seed), name=name))
         raise

@@ -51,7 +51,7 @@ def test_paths_without_chance(case, origin, end):
     assert paths(case, origin=origin)["A"][-1, 0] == pytest.approx(end, rel=2.5e-3)
 
 
-@pytest.mark.parametrize(("rate", "step"), [(0.7, 1 / 16), (3, 1 / 32)])
+@pytest.mark.parametrize(("rate", "step"), [(0.7, 1 / 16), (6, 1 / 64)])
 def test_ornstein_uhlenbeck_moments(rate, step):
     case = one(f"-{rate}*A*log(A/100)", [0, 1.2], 50, sd=0.3, step=step)
     m, L = reference.linear_paths(case)["A"]
