@@ -11,6 +11,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
+from tests.conformance.reference import FROM_SCALE, TO_SCALE
+
 ALPHA = 1e-3 / 4e6
 Z = -special.ndtri(ALPHA)
 BAND = {"lower": 0.025, "states": 0.5, "upper": 0.975}
@@ -34,7 +36,7 @@ class Law:
 
     paths: dict
     weights: np.ndarray
-    exact: dict = field(default_factory=dict)  # {name: cdf(row, x)}, where that is known
+    exact: dict = field(default_factory=dict)  # {name: (scale, means, sds)} of Gaussian paths
     loglik: float = 0
     efficiency: float = 1  # the share of the prior's paths that rejection sampling would keep
     precision: float = 1e-6  # of a value, relative to its size
@@ -62,11 +64,15 @@ class Law:
         under, over = value - self.margin(value), value + self.margin(value)
         x = self.paths[name][row]
         if name in self.exact:
-            low, high = self.exact[name](row, under), self.exact[name](row, over)
+            scale, mean, sd = self.exact[name][0], *(v[row] for v in self.exact[name][1:])
+            ends = np.maximum([under, over], 1e-300 if scale == "log" else -np.inf)
+            low, high = special.ndtr((TO_SCALE[scale](ends) - mean) / max(sd, 1e-12))
+            expected = FROM_SCALE[scale](mean + sd * special.ndtri(p))
         else:
             low, high = self.chance(x < under, x <= over)
+            expected = None
         assert low <= at_most(p + 1 / n, n) and high >= at_least(p - 1 / n, n), (
-            f"{what} is {value:.5g}, for {self.quantile(x, p):.5g}"
+            f"{what} is {value:.5g}, for {expected or self.quantile(x, p):.5g}"
         )
 
     def check_bands(self, found, names, rows, n, what, counts=False):

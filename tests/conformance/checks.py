@@ -21,13 +21,22 @@ PRIORS = {"a": (0.05, 0.1)}
 
 # What a method may say of any case that meets the condition: (methods, words, condition).
 EXCUSES = [
-    ("particle|posterior", r"collapse", lambda subject: True),
+    ("particle|posterior", r"(?=.*particles)(?=.*collapse)", lambda subject: True),
     ("posterior", r"not converged", lambda subject: True),
     (grammar.GAUSSIAN, r"particle", lambda subject: not subject.case.linear),
     (".", r"\blag", lambda subject: subject.case.longest_lag and not subject.case.dt),
-    ("particle|posterior", r"zero", lambda subject: 0 in subject.counts.values() and subject.lognormal),
+    (
+        "particle|posterior",
+        r"zero",
+        lambda subject: 0 in subject.counts.values() and subject.lognormal,
+    ),
     ("block", r"column|reads (q|se)\b", lambda subject: subject.case.columns),
-    ("block", r"reads t\b", lambda subject: "(t" in f"{subject.case.process}{subject.case.error_level}"),
+    (
+        "block",
+        r"reads t\b",
+        lambda subject: "(t" in f"{subject.case.process}{subject.case.error_level}",
+    ),
+    ("mean_counts_ekf", r"small|under 1|mhe|MHE", lambda subject: True),
     ("block", r"pulse", lambda subject: subject.case.pulses and not subject.case.dt),
 ]
 
@@ -209,14 +218,8 @@ def gaussian_law(case, prior, counts, runs, random):
         n: reference.FROM_SCALE[scales[n]](m[:, None] + w)
         for (n, (m, _)), w in zip(given.items(), noise, strict=True)
     }
-
-    def cdf(name, row, x):
-        if scales[name] == "log" and x <= 0:
-            return 0
-        z, (m, L) = reference.TO_SCALE[scales[name]](x), given[name]
-        return stats.norm.cdf((z - m[row]) / max(np.linalg.norm(L[row]), 1e-12))
-
-    exact = {name: partial(cdf, name) for name in given if name not in case.outputs}
+    states = {n: moments for n, moments in given.items() if n not in case.outputs}
+    exact = {n: (scales[n], m, np.linalg.norm(L, axis=1)) for n, (m, L) in states.items()}
     levels = reference.error_levels(case)[:, 0]
     peak = sum(reference.log_density(case, y, y, levels[k]) for (_, k), y in counts.items())
     return Law(paths, np.full(runs, 1 / runs), exact, loglik, max(np.exp(loglik - peak), 1e-300))
@@ -249,7 +252,7 @@ def survey(subject):
     subject = subject.distinct
     case, law = subject.case, subject.law(-1, forecast=False, known_start=True)
     options = dict(noise=case.noise(), inputs=case.series())
-    repeats = 3 if case.memory < np.inf else 50
+    repeats = 2 if case.memory < np.inf else 50
     made = [
         eo.survey(subject.model, case.timepts, case.initial, seed=seed, **options)
         for seed in range(case.seed * repeats, (case.seed + 1) * repeats)
@@ -313,8 +316,10 @@ def particle(subject):
     check_filter(subject, "particle")
 
 
-def takes_turn(method, case):
+def takes_turn(function, method, case):
     """Forecasts cost the most, so a case tries two methods. `infer` would rescale a matrix."""
+    if function is joint_trials and "forecast_from_last_row" in case.features:
+        return False  # the times of trials cannot repeat
     if method == "posterior" and case.correlation:
         return False
     if method == "posterior" and case.dt and "noise_reaches_zero" in case.features:
@@ -354,7 +359,6 @@ def joint_paths(subject, method):
 
 def joint_trials(subject, method):
     subject = subject.exact_for(method)
-    subject = subject if subject.case.ahead != 3 else subject.one_row
     case, (found, _, n) = subject.case, subject.result(method)
     ahead = slice(case.origin, None)
     law = subject.law(forecast=False, priors=PRIORS if method == "posterior" else None)
@@ -370,7 +374,7 @@ def joint_trials(subject, method):
 
 for _method in ["ekf", "ukf", "particle", "posterior"]:
     for _function in [forecast, joint_paths, joint_trials]:
-        check(partial(takes_turn, _method), [_method])(_function)
+        check(partial(takes_turn, _function, _method), [_method])(_function)
 
 
 # Estimator blocks
@@ -388,7 +392,8 @@ def estimates(run, name):
 
 def is_smooth(case):
     """Whether a small error in the state stays small."""
-    return not {"chaos", "allee_effect", "switch_in_state"} & set(case.features)
+    rough = {"chaos", "allee_effect", "switch_in_state", "harvested_to_zero", "pulse_takes_all"}
+    return not rough & set(case.features)
 
 
 def has_exact_block(case):

@@ -64,6 +64,12 @@ class Draft(SimpleNamespace):
         """How far a population is above 100, as a share."""
         return f"log({text}/100)" if self.scale == "log" and self.linear else f"({text}/100 - 1)"
 
+    def effect(self, text):
+        """The same, but bounded unless it must be linear, so that no run overflows."""
+        if self.linear or self.scale == "linear":
+            return self.excess(text)
+        return f"(2 - 400/({text} + 100))"
+
     def add_population(self, name, start):
         self.initial[name], self.initial_sd[name] = start, self.sd(0.15)
         self.process[name] = self.sd(self.number(0.1, 0.2))
@@ -77,7 +83,7 @@ class Draft(SimpleNamespace):
 
     def middle(self):
         """A time within the table, at which the reference's steps end."""
-        return float(np.floor(self.times[2])) + (0 if self.dt else 0.25)
+        return float(np.floor(self.times[:3][-1])) + (0 if self.dt else 0.25)
 
 
 # The time base and the scale
@@ -136,7 +142,7 @@ def long_series(d):
 @feature("times", 0.01, needs="flow")
 def remote_time(d):
     """Thousands of relaxation times pass, and the reference simulates only the last fifteen."""
-    d.times, d.ahead, d.memory, d.step = [0, 3000, 3001, 3002], 1, 3, 1 / 64
+    d.times, d.ahead, d.memory, d.step = [0, d.pick(3000, 4000)], 1, 3, 1 / 64
 
 
 @feature(chance=0.15, excludes="rounded_times long_series remote_time")
@@ -149,7 +155,7 @@ def negative_times(d):
     d.times = [t - 2 for t in d.times]
 
 
-@feature()
+@feature(excludes="remote_time")
 def repeated_times(d):
     d.times.insert(2, d.times[2])
 
@@ -160,13 +166,12 @@ def forecast_from_last_row(d):
     d.ahead = 3
 
 
-@feature(chance=0.3)
+@feature(chance=0.3, excludes="remote_time")
 def gaps(d):
     d.gaps = d.pick([0], [1], [1, 2], [len(d.times) - d.ahead - 1])
 
 
 # The dynamics
-
 
 
 @feature("dynamics", 0.5)
@@ -197,8 +202,8 @@ def chaos(d):
 @feature(chance=0.3, excludes="remote_time long_series")
 def two_species(d):
     d.add_population("B", 80)
-    d.growth["B"] += [f"-0.5*{d.excess('B')}", f"0.3*{d.excess('A')}"]
-    d.growth["A"] += [f"-0.1*{d.excess('B')}"]
+    d.growth["B"] += [f"-0.5*{d.excess('B')}", f"0.3*{d.effect('A')}"]
+    d.growth["A"] += [f"-0.1*{d.effect('B')}"]
     d.outputs |= d.pick({}, {"w": "B"})
 
 
@@ -210,12 +215,12 @@ def inputs(d):
         d.inputs["u"][-3] = 0.5
 
 
-@feature(excludes="remote_time chaos allee_effect rounded_times")
+@feature(excludes="remote_time chaos allee_effect rounded_times linear_flow")
 def lags(d):
+    """A flow only approximates its lags, so it is not among the linear cases."""
     d.longest_lag = d.dt * d.pick(1, 2) or d.pick(0.5, 1)
-    d.linear &= bool(d.dt)  # a flow approximates its lags
     lag = f"lag(A, {d.longest_lag}{'' if d.dt else ', 4'})"
-    d.growth["A"] += [f"-0.2*{d.excess(lag)}"]
+    d.growth["A"] += [f"-0.2*{d.effect(lag)}"]
 
 
 @feature(excludes="remote_time")
@@ -234,8 +239,11 @@ def switch_in_state(d):
 def exosystem(d):
     kinds = [{"kind": "Constant"}, {"kind": "Sinusoid", "period": 5}]
     kinds += [] if d.has("far_apart_times") else [{"kind": "Ramp"}]
-    effect = "additive" if d.linear else d.pick("additive", "log")
-    d.exosystem = d.pick(*kinds) | dict(sd=0.3 if effect == "log" else 0.05, drift=0, effect=effect)
+    d.exosystem = d.pick(*kinds) | dict(sd=0.05, drift=0, effect="additive")
+    if d.exosystem["kind"] == "Ramp":
+        d.exosystem["sd"] = 0.015
+    elif not d.linear:
+        d.exosystem |= d.pick({}, dict(sd=0.4, effect="log"))
 
 
 @feature(chance=0.6, needs="exosystem", excludes="far_apart_times")
@@ -324,10 +332,12 @@ def correlated_noise(d):
 VARYING = "correlated_noise"
 
 
-@feature(chance=0.15, excludes=VARYING)
+@feature(chance=0.15, excludes=f"{VARYING} remote_time")
 def process_noise_in_time(d):
-    d.process["A"] = f"where(t < {d.pick(d.middle(), np.ceil(d.times[-2]) + 1)}, {d.sd(0.02)}, "
-    d.process["A"] += f"{d.sd(0.25)})"
+    # In a map the rise is at the second step of the longest interval, where no row may be.
+    k = np.diff(d.times).argmax()
+    rise = d.times[k] + d.dt if d.dt else d.pick(d.middle(), np.floor(d.times[-2]) + 0.25)
+    d.process["A"] = f"where(t < {rise}, {d.sd(0.02)}, {d.sd(0.25)})"
 
 
 @feature(needs="flow", excludes=f"{VARYING} process_noise_in_time remote_time rounded_times")
@@ -408,6 +418,8 @@ def _draw(random, required):
     def has(name):
         if name == "mortal":
             return any(FEATURES[present].excuses is ZERO for present in d.features)
+        if name == "linear_flow":
+            return d.linear and has("flow")
         return d.linear if name == "linear" else name in d.features
 
     def fits(f):
@@ -438,12 +450,12 @@ REQUIRED = [
     "starts_at_zero log_scale",
     "starts_at_zero sqrt_scale discrete",
     "noise_reaches_zero flow",
-    "remote_time log_scale -no_noise -process_noise_in_column -process_noise_in_time",
-    "pulse_reads_input flow log_scale linear",
+    "remote_time log_scale linear -no_noise -process_noise_in_column -error_in_column -error_in_time",
+    "pulse_reads_input flow log_scale linear -process_noise_in_time -seasonal_noise",
     "process_noise_in_time discrete uneven_times linear",
     "seasonal_noise even_times linear",
     "pulse_first_after_start discrete log_scale",
-    "rounded_times -mortal",
+    "rounded_times -mortal -process_noise_in_time",
     "allee_effect far_apart_times log_scale -mortal",
     "chaos log_scale -mortal",
     "long_series linear",

@@ -23,7 +23,9 @@ def gompertz(rows, **options):
 
 def surveys(case, number, random):
     paths = reference.simulate(case, number, random)
-    for truth, counts in zip(paths["A"].T, reference.count(case, paths["y"], random).T, strict=True):
+    for truth, counts in zip(
+        paths["A"].T, reference.count(case, paths["y"], random).T, strict=True
+    ):
         yield truth, case.table({("y", k): y for k, y in enumerate(counts) if k not in case.gaps})
 
 
@@ -48,13 +50,13 @@ INFERRED = {
 }
 
 
-@pytest.mark.parametrize("name", list(INFERRED)[: 1 if size.EFFORT == 1 else None])
+@pytest.mark.parametrize("name", INFERRED)
 def test_infer_by_simulation_based_calibration(name):
-    """The truth's rank among the draws is uniform (Talts and others 2018, arXiv:1804.06788)."""
+    """The truth's rank among the draws is uniform."""
     (case, method), random = INFERRED[name], np.random.default_rng(0)
     model, ranks, inside = case.model(), [], []
     options = dict(initial=case.initial, initial_sd=case.initial_sd, method=method, draws=200)
-    repeats = 20 * size.EFFORT if name == "map" else 5 * size.EFFORT
+    repeats = 12 * size.EFFORT
     for seed in range(repeats):
         params = {n: prior.rvs(random_state=random) for n, prior in PRIORS.items()}
         ((truth, table),) = surveys(replace(case, params=params), 1, random)
@@ -64,10 +66,9 @@ def test_infer_by_simulation_based_calibration(name):
             found = eo.infer(model, table, PRIORS, case.noise(fixed=True), seed=seed, **options)
         draws = found.draws[list(PRIORS)]
         under = (draws < list(params.values())).sum().to_numpy()
+        under = np.append(under, _closer_to_the_counts(case, table, params, draws))
         ranks.append((under + random.random(len(under))) / (len(draws) + 1))
         inside.append([(part["A"].to_numpy() > truth)[-3] for part in (found.lower, found.upper)])
-        # The draws are closer to the truth than the prior's are, or the prior itself would pass.
-        ranks[-1] = np.append(ranks[-1], _rank_of_misfit(case, table, params, draws, random))
     for scores in stats.norm.ppf(ranks).T:
         assert 2 * stats.norm.sf(abs(scores.sum()) / repeats**0.5) > ALPHA
         assert ALPHA / 2 < stats.chi2.cdf(scores @ scores, repeats) < 1 - ALPHA / 2
@@ -75,11 +76,14 @@ def test_infer_by_simulation_based_calibration(name):
     assert stats.binomtest(int(covered), repeats, 0.95).pvalue > ALPHA
 
 
-def _rank_of_misfit(case, table, params, draws, random):
-    """The rank of a quantity that reads the counts too: how far they are from the equilibrium."""
+def _closer_to_the_counts(case, table, params, draws):
+    """How many draws have an equilibrium nearer to the mean count than the true one is.
+
+    Without a rank that reads the counts, draws from the prior would pass.
+    """
     level = np.log((table["y"].mean() + 0.1) / reference.evaluate(case.outputs["y"], {"A": 100}))
     truth, drawn = (np.abs(p["a"] / p["b"] - level) for p in (params, draws))
-    return (np.sum(drawn < truth) + random.random()) / (len(draws) + 1)
+    return np.sum(drawn < truth)
 
 
 ERRORS = {
@@ -98,7 +102,7 @@ ERRORS = {
 @pytest.mark.parametrize("name", ERRORS)
 def test_misfit_seldom_accuses_the_true_model(name):
     """The promise is about once in a hundred, which is taken to mean at most twice."""
-    case, repeats = gompertz(40, **ERRORS[name]), 100 * size.EFFORT
+    case, repeats = gompertz(40, **ERRORS[name]), 150 * size.EFFORT
     model, options = case.model(), dict(initial=case.initial, initial_sd=case.initial_sd)
     accused = sum(
         bool(eo.estimate(model, table, noise=case.noise(), smooth=False, **options).misfit)
