@@ -90,7 +90,7 @@ class Law:
                         self.check_quantile(name, row, p, value, n, where)
 
     def check_sample(self, sample, x, what, n=np.inf, size=0):
-        """`sample` is worth at most n independent draws of x, a difference of values near `size`."""
+        """`sample` is worth at most n draws of x, which may be a difference of values of `size`."""
         sample = np.asarray(sample)
         assert np.isfinite(sample).all(), f"{what}: {np.mean(~np.isfinite(sample)):.0%} not finite"
         n = min(n, len(sample))
@@ -99,10 +99,11 @@ class Law:
             a = a if start else -np.inf
             inside = (x >= a) & (x <= b)
             low, high = self.chance(inside, inside)
+            expected = self.weights @ inside
             surely = np.mean((sample >= a + da) & (sample <= b - db))
             possibly = np.mean((sample >= a - da) & (sample <= b + db))
             assert at_least(surely, n) <= high and at_most(possibly, n) >= low, (
-                f"{what}: {possibly:.3f} lies in [{a:.5g}, {b:.5g}], for {self.weights @ inside:.3f}"
+                f"{what}: {possibly:.3f} lies in [{a:.5g}, {b:.5g}], for {expected:.3f}"
             )
 
     def check_risk(self, found, relation, threshold, rows, n, what):
@@ -114,6 +115,7 @@ class Law:
             # Exactly zero is at most zero.
             surely = excess > margin if threshold else excess >= 0
             low, high = self.chance(surely, excess >= -margin)
+            expected = self.weights @ surely
             assert at_least(risk, n) <= high and at_most(risk, n) >= low, (
-                f"{what}: risk({condition!r}) at {t:g} is {risk:.3f}, for {self.weights @ surely:.3f}"
+                f"{what}: risk({condition!r}) at {t:g} is {risk:.3f}, for {expected:.3f}"
             )

@@ -8,10 +8,6 @@ import pandas as pd
 import ecoobs as eo
 
 
-def _empty(kind):
-    return field(default_factory=kind)
-
-
 @dataclass
 class Case:
     """Every case has a population A. One that the grammar made has a parameter a too."""
@@ -23,10 +19,10 @@ class Case:
     process: dict  # a number or text for each population
     dt: float = 0
     scale: str = "log"
-    params: dict = _empty(dict)
-    inputs: dict = _empty(dict)  # each input's value at each time
-    columns: dict = _empty(dict)  # the same for what the noise reads
-    pulses: list = _empty(list)  # the arguments of Model.pulse
+    params: dict = field(default_factory=dict)
+    inputs: dict = field(default_factory=dict)  # each input's value at each time
+    columns: dict = field(default_factory=dict)  # the same for what the noise reads
+    pulses: list = field(default_factory=list)  # the arguments of Model.pulse
     exosystem: dict | None = None  # on the parameter a
     correlation: float = 0  # of the process noise
     outputs: dict = field(default_factory=lambda: {"y": "A"})
@@ -34,7 +30,7 @@ class Case:
     error_level: float | str = 0.2
     below: float = 0  # the detection limit
     ahead: int = 2  # how many of the last times are a forecast's
-    gaps: list = _empty(list)  # the rows that have no count
+    gaps: list = field(default_factory=list)  # the rows that have no count
     decimals: int | None = None  # to which the times are rounded for the package
     linear: bool = False  # and Gaussian, on the scale
     longest_lag: float = 0

@@ -21,7 +21,7 @@ PRIORS = {"a": (0.05, 0.1)}
 
 # What a method may say of any case that meets the condition: (methods, words, condition).
 EXCUSES = [
-    ("particle|posterior", r"(?=.*particles)(?=.*collapse)", lambda subject: True),
+    ("particle|posterior", r"collapse at time|particles.*collapse", lambda subject: True),
     ("posterior", r"not converged", lambda subject: True),
     (grammar.GAUSSIAN, r"particle", lambda subject: not subject.case.linear),
     (".", r"\blag", lambda subject: subject.case.longest_lag and not subject.case.dt),

@@ -329,10 +329,7 @@ def correlated_noise(d):
     d.correlation = 0.8
 
 
-VARYING = "correlated_noise"
-
-
-@feature(chance=0.15, excludes=f"{VARYING} remote_time")
+@feature(chance=0.15, excludes="correlated_noise remote_time")
 def process_noise_in_time(d):
     # In a map the rise is at the second step of the longest interval, where no row may be.
     k = np.diff(d.times).argmax()
@@ -340,20 +337,19 @@ def process_noise_in_time(d):
     d.process["A"] = f"where(t < {rise}, {d.sd(0.02)}, {d.sd(0.25)})"
 
 
-@feature(needs="flow", excludes=f"{VARYING} process_noise_in_time remote_time rounded_times")
+@feature(needs="flow", excludes="correlated_noise varying_noise remote_time rounded_times")
 def seasonal_noise(d):
     d.process["A"] = f"where(mod(t + 0.375, 1) < 0.25, {d.sd(0.5)}, {d.sd(0.02)})"
 
 
-@feature(chance=0.15, excludes=f"{VARYING} process_noise_in_time seasonal_noise")
+@feature(chance=0.15, excludes="correlated_noise varying_noise")
 def process_noise_in_column(d):
     d.process["A"], d.columns["q"] = "q", d.series(d.sd(0.03), d.sd(0.25))
 
 
 @feature(
     chance=0.08,
-    excludes=f"{VARYING} process_noise_in_time seasonal_noise process_noise_in_column "
-    "exosystem long_series chaos switch_in_state mortal",
+    excludes="correlated_noise varying_noise exosystem long_series chaos switch_in_state mortal",
 )
 def no_noise(d):
     d.process, d.initial_sd = dict.fromkeys(d.process, 0), dict.fromkeys(d.process, 0)
@@ -411,13 +407,16 @@ def _draw(random, required):
     """A random case, or None if it is not as required."""
     d = Draft(random=random, features=[], params={"a": 0.05}, outputs={"y": "A"}, ahead=2)
     d.initial, d.initial_sd, d.process, d.inputs, d.columns = {}, {}, {}, {}, {}
-    d.growth, d.added, d.pulses = {}, {}, []
+    d.growth, d.added, d.pulses, d.error_level = {}, {}, [], 0
     # Decided first, or few cases with several features would be linear.
     d.linear = wanted_linear = bool("linear" in required or random.random() < 0.4)
 
     def has(name):
+        """Besides the features' own names, `needs` and `excludes` can use these four."""
         if name == "mortal":
             return any(FEATURES[present].excuses is ZERO for present in d.features)
+        if name == "varying_noise":
+            return any(isinstance(sd, str) for sd in [*d.process.values(), d.error_level])
         if name == "linear_flow":
             return d.linear and has("flow")
         return d.linear if name == "linear" else name in d.features
@@ -445,21 +444,21 @@ def _draw(random, required):
 # go wrong only together. A minus forbids a feature. Of the later cases, every fourth has a set too.
 REQUIRED = [
     "harvested_to_zero discrete log_scale -starts_at_zero",
-    "harvested_to_zero flow -process_noise_in_time",
+    "harvested_to_zero flow -varying_noise",
     "pulse_takes_all immigration",
     "starts_at_zero log_scale",
     "starts_at_zero sqrt_scale discrete",
     "noise_reaches_zero flow",
-    "remote_time log_scale linear -no_noise -process_noise_in_column -error_in_column -error_in_time",
-    "pulse_reads_input flow log_scale linear -process_noise_in_time -seasonal_noise",
+    "remote_time log_scale linear -no_noise -varying_noise",
+    "pulse_reads_input flow log_scale linear -varying_noise",
     "process_noise_in_time discrete uneven_times linear",
     "seasonal_noise even_times linear",
     "pulse_first_after_start discrete log_scale",
-    "rounded_times -mortal -process_noise_in_time",
+    "rounded_times -mortal -varying_noise",
     "allee_effect far_apart_times log_scale -mortal",
     "chaos log_scale -mortal",
     "long_series linear",
-    "poisson_error discrete mean_reverting -switch_in_state -mortal -process_noise_in_time -process_noise_in_column",
+    "poisson_error discrete mean_reverting -switch_in_state -mortal -varying_noise",
     "forecast_from_last_row inputs linear flow",
     "lags flow -mortal",
     "lags pulses discrete linear",
@@ -473,7 +472,7 @@ REQUIRED = [
     "no_noise discrete",
     "negative_binomial_error",
     "lognormal_error error_in_time",
-    "linear discrete even_times inputs -process_noise_in_time -process_noise_in_column",
+    "linear discrete even_times inputs -varying_noise",
 ]
 
 
