@@ -92,6 +92,9 @@ ERRORS = {
     "Normal": dict(error="Normal", error_level=20),
     "LogNormal": dict(error="LogNormal", error_level=0.5),
     "detection limit": dict(error="LogNormal", error_level=0.5, below=100),
+    "decline under a limit": dict(
+        error="LogNormal", error_level=0.3, below=50, params={"a": -0.1, "b": 0}
+    ),
     "Poisson": dict(error="Poisson", outputs={"y": "A/20"}),
     "declining Poisson": dict(error="Poisson", params={"a": -0.25, "b": 0}),
     "NegativeBinomial(1)": dict(error="NegativeBinomial", error_level=1),
