@@ -17,7 +17,7 @@ import timing
 from timing import MEASUREMENT, NOISE, PROCESS, duration, figure, first_timed, repeated
 
 import ecoobs as eo
-from ecoobs.filters.likelihood import Likelihood
+from ecoobs.filters.kalman.method import KalmanMethod
 from ecoobs.statespace.parameters.unknowns import Unknowns
 from ecoobs.statespace.setup import Setup
 
@@ -119,7 +119,7 @@ def likelihoods():
     run, y = peers.numba_chain(likelihood=True), counts.to_numpy().copy()
     return Case(
         "1,000 likelihoods, 4 states, 100 counts",
-        lambda: Likelihood(setup, unknowns, "ekf").values(levels, heavy=True),
+        lambda: KalmanMethod("ekf").likelihood(setup, unknowns, 0).values(levels, heavy=True),
         {"that kernel in a loop": lambda: [run(y, start, 0.5, *each) for each in levels.tolist()]},
     )
 

@@ -17,7 +17,7 @@ from ecoobs.inference.posterior.infer import infer
 from ecoobs.inference.survey import survey
 from ecoobs.inference.validation.validate import validate
 from ecoobs.loops.basin import basin
-from ecoobs.loops.estimators.estimator import estimator
+from ecoobs.loops.estimator import estimator
 from ecoobs.loops.monitor import monitor
 from ecoobs.loops.tracking import plot_tracking, settling_time
 from ecoobs.loops.trials.trials import trials

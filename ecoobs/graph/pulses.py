@@ -11,6 +11,8 @@ from ecoobs.errors import EcoobsError
 from ecoobs.graph.graph import Graph, Lowered, derived
 
 _MOST_PULSES = 1_000_000
+# Among the `live` names of a lowering, this makes a pulse that takes more than there is leave zero.
+TO_ZERO = ":to zero"
 Transform = Callable[[Lowered], Lowered]
 
 
@@ -76,6 +78,21 @@ class Pulse(NamedTuple):
             if after[i] < 0 <= x[i]:
                 raise NegativePulse(negative(name, t))
         return after
+
+    def to_zero(self) -> "Pulse":
+        """Give the pulse that leaves zero where this one would make a population negative."""
+        return Pulse(_positive_part(self.graph, self.populations), self.schedule, ())
+
+
+@derived
+def _positive_part(graph: Graph, populations: tuple[tuple[int, str], ...]) -> Graph:
+    def build(t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX) -> tuple[ca.SX, ca.SX]:
+        f, h = graph(t, x, u, p)
+        for i, _ in populations:  # fmax would hide NaN, and a comparison would count as a jump
+            f[i] = (f[i] + ca.fabs(f[i])) / 2
+        return f, h
+
+    return Graph(graph.nx, graph.nu, graph.nparams, build, graph.opaque)
 
 
 class Pulsed(NamedTuple):

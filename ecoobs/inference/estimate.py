@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import control
 import pandas as pd
 
 from ecoobs.errors import ArgumentError, option
-from ecoobs.filters.kalman.covariance import METHODS
-from ecoobs.inference.filtering import run_filter
+from ecoobs.filters.base import Task
+from ecoobs.filters.methods import named_filter
+from ecoobs.filters.observer import run_observer
 from ecoobs.inference.fitting.fitting import estimated_noise
-from ecoobs.inference.particles import PARTICLES, Particles, run_particles
 from ecoobs.inference.results.estimate import Estimate
-from ecoobs.inference.run_observer import run_observer
 from ecoobs.observers.observer import Observer
 from ecoobs.statespace.setup import Setup
 from ecoobs.support import arguments
-from ecoobs.support.batch import generator
 from ecoobs.systems.defaults import resolve_defaults
 from ecoobs.systems.model import as_model
 from ecoobs.systems.stochastic.noise import Noise
@@ -33,7 +30,7 @@ def estimate(
     noise: Noise | None = None,
     initial: Any = None,
     initial_sd: arguments.Vector | None = None,
-    particles: int = PARTICLES,
+    particles: int = 10_000,
     seed: Any = 0,
 ) -> Estimate:
     """Recover every state, and every disturbed parameter, from counts.
@@ -89,30 +86,19 @@ def estimate(
     model = as_model(plant)
     if isinstance(method, Observer):
         _, initial, _ = resolve_defaults(model, noise, initial, initial_sd)
-        return run_observer(model, method, initial, data)
+        return Estimate._of(run_observer(model, method, initial, data), None)
     if not isinstance(method, str):
         raise ArgumentError(
             f'method must be a name, as "ekf", or made by eo.observer, not {type(method).__name__}.'
         )
-    method = arguments.choice(method.lower(), "method", (*METHODS, "iterated", "particle"))
-    if method == "iterated" and not smooth:
+    chosen = named_filter(method, ("iterated", "particle"), particles, seed)
+    if not (smooth or chosen.can_filter):
         raise ArgumentError(
             "The most probable whole path uses the later counts too. For estimates from the "
             "earlier ones alone, use " + option("method", "ukf") + "."
         )
-    setup = Setup.of(model, data, noise, initial, initial_sd)
+    setup = Setup.of(model, data, noise, initial, initial_sd, chosen.is_random)
     incomplete = setup.noise.process is None or setup.noise.measurement is None
-    noise = (
-        estimated_noise(setup, method if method in METHODS else "ekf")
-        if incomplete
-        else setup.noise
-    )
-    prior = setup.initial.moments_for(model)
-    if method == "particle":
-        settings = Particles(
-            arguments.whole(particles, "particles", 20), int(generator(seed).integers(2**62))
-        )
-        result = run_particles(model, noise, settings, prior, setup.counts, smooth)
-    else:
-        result = run_filter(model, noise, method, prior, setup.counts, smooth)
-    return dataclasses.replace(result, noise_estimated=True) if incomplete else result
+    noise = estimated_noise(setup, chosen.kalman) if incomplete else setup.noise
+    task = Task(model, noise, setup.initial.moments_for(model), setup.counts)
+    return Estimate._of(chosen.run(task, smooth), noise, incomplete)

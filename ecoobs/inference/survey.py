@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,21 +10,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ecoobs.errors import ArgumentError, EcoobsError, listing, plural
+from ecoobs.errors import EcoobsError, listing, plural
 from ecoobs.graph.frontend.lowering import lower
 from ecoobs.graph.ode.integration import Breakdown
-from ecoobs.inference.results.signals import changed_parameters
-from ecoobs.statespace.data.counts import Counts, check_step
-from ecoobs.statespace.families import Gaussian
-from ecoobs.statespace.initial import InitialDistribution
-from ecoobs.statespace.initial_state import InitialState
+from ecoobs.statespace.data.counts import Counts, check_step, split_inputs
+from ecoobs.statespace.initial import check_scale
 from ecoobs.statespace.levels import names_read
 from ecoobs.statespace.model import StateSpaceModel
-from ecoobs.statespace.sampling import sample_counts, sample_paths
+from ecoobs.statespace.observation import sample_counts
+from ecoobs.statespace.paths import sample_path
+from ecoobs.statespace.signals import changed_parameters
 from ecoobs.support import arguments, report
 from ecoobs.support.batch import generator
 from ecoobs.systems.blocks import state_vector
-from ecoobs.systems.model import Model, as_model
+from ecoobs.systems.model import as_model
 from ecoobs.systems.runs.inputs import input_rows
 from ecoobs.systems.runs.simulation import explained, outputs_along
 from ecoobs.systems.runs.step_checks import Trajectory, check_ripples, check_scheme, diagnose_step
@@ -87,7 +85,8 @@ def survey(
     -----
     With z the states on the noise's scale, a map takes ``z = φ(z) + σ w`` with w standard normal,
     and a flow ``dz = f(z) dt + σ dW``. A count is ``h(z) + s v`` on the same scale, or follows its
-    counting error. One under a detection limit is given as 0.
+    counting error. One under a detection limit is given as 0. On the log and the square-root scale
+    a population that reaches zero is extinct, until its equations add to it.
     """
     model = as_model(plant)
     noise = model.defaults.get("noise", Noise()) if noise is None else noise
@@ -97,39 +96,24 @@ def survey(
         arguments.number(missing, "missing", 0, 1),
     )
     check_step(model, times)
-    inputs, covariates = _covariates(model, noise, inputs, times)
+    inputs, covariates = split_inputs(model, inputs, names_read(noise, model), times)
     u = input_rows(model.usual_inputs if inputs is None else inputs, model.input_labels, times)
-    x = state_vector(model, initial_state, "initial_state")
-    start = InitialState.of(model, dict(zip(model.state_labels, x, strict=True)), None)
-    initial = InitialDistribution.of(
-        model, start, dict.fromkeys(model.state_labels, 0), noise.scale, None
-    )
-    index, blank = (
-        pd.Index(np.asarray(timepts), name="time"),
-        np.full((len(times), model.noutputs), np.nan),
-    )
-    rows = Counts(
-        index, times, blank, u, (), covariates | dict(zip(model.input_labels, u.T, strict=True))
-    )
-    ssm = StateSpaceModel.of(
-        model, noise, initial.moments_for(model), dataclasses.replace(rows, y=np.zeros_like(blank))
-    )
+    start = state_vector(model, initial_state, "initial_state")
+    check_scale(model, start, noise.scale, may_be_extinct=True)
+    rows = Counts.blank(model, pd.Index(np.asarray(timepts), name="time"), u, covariates)
+    ssm = StateSpaceModel.from_state(model, noise, start, rows)
 
     of_states, of_counts = generator(seed).spawn(2)
     with explained(model.name, model.state_labels):
-        (x,), failure = sample_paths(
-            ssm, rows, ssm.prior[None, : model.nstates], of_states, tolerance=1e-8
-        )
-        if failure:
-            stop = Breakdown(*failure)
-            diagnose_step(
-                model, {}, stop, failure[0], u[times.searchsorted(failure[0], "right") - 1]
-            )
-            raise stop
+        try:
+            x = sample_path(ssm, rows, start, of_states)
+        except Breakdown as stop:
+            diagnose_step(model, {}, stop, stop.time, u[times.searchsorted(stop.time, "right") - 1])
+            raise
     check_scheme(model, {}, Trajectory(times, x, u))
     check_ripples(model, x)
     y = outputs_along(lower(model._between_pulses), times, x, u, model.output_labels)
-    if (below := (y < 0) & [each != Gaussian("linear") for each in ssm.structure.families]).any():
+    if (below := (y < 0) & [each.lowest >= 0 for each in ssm.structure.families]).any():
         row, column = np.argwhere(below)[0]
         raise EcoobsError(
             f"{model.output_labels[column]} is {y[row, column]:g} at time {times[row]:g}, which "
@@ -145,20 +129,3 @@ def survey(
         rows.frame(x, model.state_labels),
         rows.frame(changed_parameters(model, times, x, u), model.disturbances),
     )
-
-
-def _covariates(
-    model: Model, noise: Noise, inputs: Any, times: np.ndarray
-) -> tuple[Any, dict[str, np.ndarray]]:
-    """Split ``inputs=`` into those of the model and the columns that the noise reads."""
-    names = [k for k in names_read(noise, model) if k not in (*model._scalars, *model.input_labels)]
-    if not names:
-        return inputs, {}
-    given = dict(inputs.items()) if arguments.is_named(inputs) else {}
-    if missing := [name for name in names if name not in given]:
-        raise ArgumentError(
-            f"The noise reads {listing(missing)}, which is no parameter of the model. Give its "
-            f"values at the times, as in inputs={{{missing[0]!r}: [...]}}."
-        )
-    columns = input_rows({name: given.pop(name) for name in names}, names, times)
-    return given or None, dict(zip(names, columns.T, strict=True))

@@ -6,6 +6,7 @@ A Kalman filter can use only Gaussian counts. So any other is replaced by the Ga
 gives η the same posterior mean and variance, as in expectation propagation. That is its `Site`.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,9 +16,10 @@ from scipy import special
 
 from ecoobs.errors import option
 from ecoobs.graph.backends import CasadiBackend
-from ecoobs.statespace.special import LOG_ROOT_TWO_PI, log_normal_cdf, log_rising
 from ecoobs.systems.stochastic.scales import SCALES, Scaling
 
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+_TAIL = 4.0  # standard deviations; beyond them 1 + erf loses its digits
 _LEAST_PRECISION = 1e-6  # of a site, relative to that of the prediction
 _NEWTON_STEPS = 6
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
@@ -33,35 +35,39 @@ class Site(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Gaussian:
-    """``y ~ N(η, r)`` on a scale, and what the other families must offer."""
+class Family:
+    """What a counting error must offer, for an η on this `scale`.
+
+    Attributes
+    ----------
+    is_normal : bool
+        Whether a count is η plus a normal error, so that a Kalman filter can take it as it is.
+    is_whole : bool
+        Whether counts are whole numbers, which vary even when r is zero.
+    """
 
     scale: str
+    is_normal = is_whole = False
 
     @property
     def lowest(self) -> float:
         """The least count that is possible."""
-        return SCALES[self.scale].lowest if type(self) is Gaussian else 0
+        return 0
+
+    @property
+    def limit(self) -> float:
+        """The detection limit; zero if there is none."""
+        return 0
+
+    def is_exact(self, r: np.ndarray) -> np.ndarray:
+        """Tell under which dispersions a count has no error."""
+        return (r == 0) & (not self.is_whole)
 
     def refusal(self, y: np.ndarray) -> tuple[np.ndarray, str]:
         """Tell which counts are impossible, and finish the sentence "The count is 0, ..."."""
-        impossible = y < self.lowest
-        if not impossible.any():
-            return impossible, ""
-        if y[impossible.argmax()] == 0:
-            advice = (
-                "For real zeros use the square-root scale, "
-                + option("scale", "sqrt", 'Noise(..., scale="sqrt")')
-                + ". Levels of noise differ there: 0.5 is Poisson error. Or give a counting error "
-                "that allows them: Poisson, NegativeBinomial, or LogNormal with a limit below=. If "
-                "the zero means 'not counted', leave the cell empty."
-            )
-        else:
-            advice = "Use " + option("scale", "linear") + ", or leave the cell empty if it means "
-            advice += "'not counted'."
-        return impossible, f"which the {self.scale} scale cannot hold. " + advice
+        raise NotImplementedError
 
-    def simplest(self, y: np.ndarray) -> "Gaussian":
+    def simplest(self, y: np.ndarray) -> "Family":
         """Give the family that is the quickest to compute, and the same for these counts."""
         return self
 
@@ -79,17 +85,15 @@ class Gaussian:
 
     def log_density(self, eta: ca.SX, y: ca.SX, r: ca.SX) -> ca.SX:
         """Give ``log p(y | η)``, for y on the scale."""
-        return _log_normal(y - eta, r)
+        raise NotImplementedError
 
     def log_jacobian(self, y: np.ndarray) -> np.ndarray:
         """Give the terms that turn the `log_density` into that of counts in natural units."""
-        if self.scale == "linear":
-            return np.zeros(0)
-        return np.log(SCALES[self.scale].derivative(y[y > 0]))
+        raise NotImplementedError
 
     def site(self, mean: ca.SX, variance: ca.SX, y: ca.SX, r: ca.SX) -> Site:
         """Give the stand-in for a count whose η was predicted with this mean and variance."""
-        return Site(y - mean, r, 0)
+        raise NotImplementedError
 
     def laplace(self, eta: ca.SX, y: ca.SX, r: ca.SX) -> Site:
         """Give the stand-in whose log-density has the count's slope and curvature at η."""
@@ -99,8 +103,12 @@ class Gaussian:
         self, output: np.ndarray, r: Any, normal: np.ndarray, random: np.random.Generator
     ) -> np.ndarray:
         """Draw counts of outputs in natural units. `normal` holds a standard normal for each."""
-        with np.errstate(divide="ignore"):
-            return self.natural(SCALES[self.scale].to(output) + np.sqrt(r) * normal)
+        raise NotImplementedError
+
+    def natural_sd(self, output: ca.SX, r: ca.SX) -> ca.SX:
+        """Give the standard deviation of a count in natural units, to first order."""
+        slope = SCALES[self.scale].derivative(output, CasadiBackend)
+        return ca.if_else(slope, ca.sqrt(r) / slope, 0)
 
     def natural(self, eta: np.ndarray) -> np.ndarray:
         """Give values of η in natural units."""
@@ -111,6 +119,54 @@ class Gaussian:
 
         At each row η is an equal mixture of Gaussians. The arguments are (rows, components).
         """
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class NormalFamily(Family):
+    """``y ~ N(η, r)`` on a scale."""
+
+    is_normal = True
+
+    @property
+    def lowest(self) -> float:
+        return SCALES[self.scale].lowest if self.is_normal else 0
+
+    def refusal(self, y: np.ndarray) -> tuple[np.ndarray, str]:
+        impossible = y < self.lowest
+        if not impossible.any():
+            return impossible, ""
+        if y[impossible.argmax()] == 0:
+            advice = (
+                "For real zeros use the square-root scale, "
+                + option("scale", "sqrt", 'Noise(..., scale="sqrt")')
+                + ". Levels of noise differ there: 0.5 is Poisson error. Or give a counting error "
+                "that allows them: Poisson, NegativeBinomial, or LogNormal with a limit below=. If "
+                "the zero means 'not counted', leave the cell empty."
+            )
+        else:
+            advice = "Use " + option("scale", "linear") + ", or leave the cell empty if it means "
+            advice += "'not counted'."
+        return impossible, f"which the {self.scale} scale cannot hold. " + advice
+
+    def log_density(self, eta: ca.SX, y: ca.SX, r: ca.SX) -> ca.SX:
+        return _log_normal(y - eta, r)
+
+    def log_jacobian(self, y: np.ndarray) -> np.ndarray:
+        if self.scale == "linear":
+            return np.zeros(0)
+        return np.log(SCALES[self.scale].derivative(y[y > 0]))
+
+    def site(self, mean: ca.SX, variance: ca.SX, y: ca.SX, r: ca.SX) -> Site:
+        return Site(y - mean, r, 0)
+
+    def sample(
+        self, output: np.ndarray, r: Any, normal: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return self.natural(SCALES[self.scale].to(output) + np.sqrt(r) * normal)
+
+    def quantiles(self, mean: np.ndarray, variance: Any, r: Any, chances: np.ndarray) -> np.ndarray:
         sd = np.sqrt(variance + r) + 1e-300
         ends = mean + sd * special.ndtri(chances)[:, None, None]
         low, high = ends.min(axis=2), ends.max(axis=2)
@@ -124,16 +180,21 @@ class Gaussian:
 
 
 @dataclass(frozen=True)
-class Censored(Gaussian):
+class CensoredFamily(NormalFamily):
     """Log-normal, with a detection limit L. One under it has chance ``Φ((log L - η)/√r)``."""
 
     below: float
+    is_normal = False
+
+    @property
+    def limit(self) -> float:
+        return self.below
 
     def refusal(self, y: np.ndarray) -> tuple[np.ndarray, str]:
         return y < 0, "which is negative. Leave the cell empty if it means 'not counted'."
 
-    def simplest(self, y: np.ndarray) -> Gaussian:
-        return self if (y < self.below).any() else Gaussian(self.scale)
+    def simplest(self, y: np.ndarray) -> Family:
+        return self if (y < self.below).any() else NormalFamily(self.scale)
 
     def encode(self, y: Any, xp: Any = np) -> Any:
         return xp.log(xp.where(y < self.below, self.below / 2, y))
@@ -161,14 +222,15 @@ class Censored(Gaussian):
         return y < np.log(0.75 * self.below)  # between the code for "under" and the limit
 
     def _log_chance(self, eta: ca.SX, variance: ca.SX) -> ca.SX:
-        return log_normal_cdf((np.log(self.below) - eta) / ca.sqrt(variance + 1e-24))
+        return _log_normal_cdf((np.log(self.below) - eta) / ca.sqrt(variance + 1e-24))
 
 
 @dataclass(frozen=True)
-class Discrete(Gaussian):
+class PoissonFamily(Family):
     """A Poisson count or, if `clumped`, a negative binomial one. Its mean is the output."""
 
     clumped: bool
+    is_whole = True
 
     def refusal(self, y: np.ndarray) -> tuple[np.ndarray, str]:
         name = "NegativeBinomial" if self.clumped else "Poisson"
@@ -192,10 +254,10 @@ class Discrete(Gaussian):
         else:
             mean = SCALES[self.scale].back(ca.fmax(eta, 1e-30), CasadiBackend)
             log_mean = ca.log(mean)
-        common = y * log_mean - log_rising(ca.SX(1), y)
+        common = y * log_mean - _log_rising(ca.SX(1), y)
         if not self.clumped:
             return common - mean
-        return common + log_rising(1 / r, y) + y * ca.log(r) - (y + 1 / r) * ca.log1p(r * mean)
+        return common + _log_rising(1 / r, y) + y * ca.log(r) - (y + 1 / r) * ca.log1p(r * mean)
 
     def log_jacobian(self, y: np.ndarray) -> np.ndarray:
         return np.zeros_like(y)
@@ -249,6 +311,9 @@ class Discrete(Gaussian):
         drawn = random.poisson(np.where(small, mean, 0))
         return np.where(small, drawn, np.rint(mean + np.sqrt(mean) * normal))
 
+    def natural_sd(self, output: ca.SX, r: ca.SX) -> ca.SX:
+        return ca.sqrt(output + r * output**2)
+
     def quantiles(self, mean: np.ndarray, variance: Any, r: Any, chances: np.ndarray) -> np.ndarray:
         repeats = -(-_MIXTURE_POINTS // mean.shape[1])
         mean, variance, r = (np.tile(a, repeats) for a in np.broadcast_arrays(mean, variance, r))
@@ -282,3 +347,25 @@ def _matched(log_evidence: Any, mean: ca.SX, variance: ca.SX) -> Site:
     total = 1 / ca.fmax(-second, _LEAST_PRECISION / (1 + variance))
     noise = ca.fmax(total - variance, 0)
     return Site(first * total, noise, value - _log_normal(first * total, total))
+
+
+def _log_normal_cdf(x: ca.SX) -> ca.SX:
+    """Give ``log Φ(x)``, in the lower tail from Laplace's continued fraction for ``φ/Φ``."""
+    in_tail = x < -_TAIL
+    near, far = ca.if_else(in_tail, 0, x), ca.if_else(in_tail, -x, _TAIL)
+    ratio = far
+    for k in range(14, 0, -1):
+        ratio = far + k / ratio
+    tail = -(far**2) / 2 - LOG_ROOT_TWO_PI - ca.log(ratio)
+    return ca.if_else(in_tail, tail, ca.log((1 + ca.erf(near / math.sqrt(2))) / 2))
+
+
+def _log_rising(x: ca.SX, n: ca.SX) -> ca.SX:
+    """Give ``log(Γ(x + n) / Γ(x))``, by Stirling's series at x + 8. It stays exact for large x."""
+
+    def series(z: ca.SX) -> ca.SX:
+        return (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * z**2)) / z**2) / z**2) / z
+
+    z = x + 8
+    stirling = (z - 0.5) * ca.log1p(n / z) + n * (ca.log(z + n) - 1) + series(z + n) - series(z)
+    return stirling - ca.log(math.prod(1 + n / (x + k) for k in range(8)))

@@ -1,4 +1,4 @@
-"""The levels of noise, as a function of the parameters and of the row."""
+"""The levels of noise, as a function of the parameters, the time and the columns of the data."""
 
 import functools
 from dataclasses import dataclass
@@ -9,21 +9,28 @@ import numpy as np
 
 from ecoobs.errors import ArgumentError, listing
 from ecoobs.graph.frontend import equations
+from ecoobs.graph.graph import Graph, Lowered
 from ecoobs.graph.kernel import Kernel
+from ecoobs.graph.switching.knots import knots
 from ecoobs.statespace.data.counts import Counts, filled
+from ecoobs.statespace.data.time_grid import TimeGrid
 from ecoobs.systems.model import Model
 from ecoobs.systems.stochastic.noise import Noise, deviation, deviations, entries
+
+Texts = tuple[str | None, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """A standard deviation for each state, then each output: a number, times its text if any.
+    """A standard deviation for each of n states, then each output: a number, times any text.
 
-    The texts read the parameters `names` and the `columns`, whose values by row are in `table`.
+    The texts read the parameters `names` and the `columns`, which may include the time t. Their
+    values at the rows of the data are in `table`: once for the states, and again for the outputs.
     """
 
+    n: int
     numbers: np.ndarray
-    texts: tuple[str | None, ...]
+    texts: Texts
     names: tuple[str, ...]
     values: np.ndarray
     columns: tuple[str, ...]
@@ -39,38 +46,77 @@ class Levels:
         names = tuple(name for name in read if name in model._scalars and name != "t")
         values = np.array([model.params[name] for name in names], dtype=float)
         columns = tuple(name for name in read if name not in names)
+        levels = functools.partial(cls, model.nstates, numbers, texts, names, values)
         if counts is None or not columns:
             if any(texts):
                 deviations(noise, model)  # which refuses a column, and a negative level
-            return cls(numbers, texts, names, values, (), np.empty((1, 0)))
-        raw = np.column_stack([{**counts.covariates, "t": counts.times}[k] for k in columns])
-        cls(numbers, texts, names, values, columns, raw)._check(model, counts)
-        table = np.column_stack([np.nan_to_num(filled(each), nan=1) for each in raw.T])
-        return cls(numbers, texts, names, values, columns, table)
+            return levels((), np.empty((1, 0)))
+        if missing := [name for name in columns if name not in (*counts.covariates, "t")]:
+            raise ArgumentError(
+                f"The noise reads {listing(missing)}, which is no parameter of the model. Give its "
+                f"values at the times, as in inputs={{{missing[0]!r}: [...]}}."
+            )
+        raw = np.column_stack([{**counts.covariates, "t": counts.times}[k] for k in 2 * columns])
+        levels(columns, raw)._check(model, counts)
+        return levels(columns, np.column_stack([np.nan_to_num(filled(v), nan=1) for v in raw.T]))
 
-    def of_texts(self, values: np.ndarray) -> np.ndarray:
-        """Give the texts for rows of parameter values, as (runs, rows or 1, states + outputs)."""
-        runs, rows = len(values), len(self.table)
+    def on_grid(self, grid: TimeGrid, discrete: bool) -> np.ndarray:
+        """Give the `table` by step. The states read the earlier row, at the step's own time."""
+        if not (k := len(self.columns)):
+            return self.table
+        earlier, later = grid.data_rows()
+        table = np.hstack([self.table[earlier, :k], self.table[later, k:]])
+        if "t" in self.columns:
+            table[:, self.columns.index("t")] = grid.noise_times(discrete)
+        return table
+
+    def variances(
+        self, numbers: np.ndarray, values: np.ndarray, table: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Give q and r, as (runs, rows of the table, size), for rows of numbers and of values."""
+        variances = (numbers[:, None] * self.of_texts(values, table)) ** 2
+        return variances[..., : self.n], variances[..., self.n :]
+
+    def of_texts(self, values: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """Give the texts for rows of parameter values, as (runs, rows, states + outputs)."""
+        runs, rows = len(values), len(table)
         if not any(self.texts):
             return np.ones((runs, 1, len(self.texts)))
         sd, _ = self._kernel.sweep(
-            values.repeat(rows, axis=0), np.tile(self.table, (runs, 1)), self.numbers
+            values.repeat(rows, axis=0), np.tile(table, (runs, 1)), self.numbers
         )
         return sd.reshape(runs, rows, -1)
 
-    def pull_back(self, values: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """Turn a gradient in the texts, by row, into one in the parameters."""
+    def pull_back(
+        self, numbers: np.ndarray, values: np.ndarray, table: np.ndarray, gradient: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Turn a gradient in the variances by step into those in the numbers and the values."""
+        (texts,) = self.of_texts(values[None], table)
+        gradient = gradient if self.columns else gradient.sum(axis=0, keepdims=True)
+        in_numbers = 2 * numbers * (texts**2 * gradient).sum(axis=0)
         if not self.names:
-            return np.zeros(0)
-        return self._kernel.sweep(values, self.table, gradient)[1].sum(axis=0)
+            return in_numbers, np.zeros(0)
+        _, in_values = self._kernel.sweep(values, table, 2 * numbers**2 * texts * gradient)
+        return in_numbers, in_values.sum(axis=0)
+
+    def knots(self, times: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Add the times at which the process noise jumps, and those that its changes need.
+
+        The distinct `times` are those of these `rows` of the data.
+        """
+        if "t" not in self.columns:
+            return times
+        graph = _process_graph(self.texts[: self.n], self.names, self.columns)
+        system, columns = Lowered(graph, self.values, self.names), self.table[rows, : graph.nu]
+        return knots(system, times, np.zeros(self.n), columns, (), times).times
 
     @property
     def _kernel(self) -> Kernel:
-        return _kernel(self.texts, self.names, self.columns)
+        return _kernel(self.n, self.texts, self.names, self.columns)
 
     def _check(self, model: Model, counts: Counts) -> None:
         """Refuse a level that is missing or negative in a row that needs it."""
-        (sd,), n = self.of_texts(self.values[None]), model.nstates
+        (sd,), n = self.of_texts(self.values[None], self.table), self.n
         needed = np.hstack([np.ones((len(sd), n), dtype=bool), ~np.isnan(counts.y)])
         needed[-1, :n] = False
         if (bad := needed & ~((sd >= 0) & (sd < np.inf))).any():
@@ -97,6 +143,13 @@ def names_read(noise: Noise | None, model: Model) -> list[str]:
     return [name for name in _variables(texts) if name != "t"]
 
 
+def names_in(noise: Noise | None) -> list[str]:
+    """Give all that a noise reads for any model, the time too."""
+    kinds = () if noise is None else (noise.process, noise.measurement)
+    given: list[Any] = [e for k in kinds for e in (k.values() if isinstance(k, dict) else [k])]
+    return _variables([_as_equation(sd) for sd in map(deviation, given) if isinstance(sd, str)])
+
+
 def _as_equation(text: str) -> str:
     """Take text that is no equation for the name of a column, such as "SE (cpue)"."""
     for attempt in (text, equations.quote(text)):
@@ -114,10 +167,27 @@ def _variables(texts: list[str]) -> list[str]:
     return [name for name in dict.fromkeys(names) if name != "pi"]
 
 
+def _evaluated(texts: Texts, names: tuple[str, ...], t: ca.SX, symbols: ca.SX) -> ca.SX:
+    scope = {k: v for k, v in zip(names, symbols.elements(), strict=True) if k != "t"}
+    return equations.evaluate([text or "1" for text in texts], t, scope)
+
+
 @functools.lru_cache(maxsize=64)
-def _kernel(texts: tuple[str | None, ...], names: tuple[str, ...], columns: tuple[str, ...]) -> Any:
-    values, row = ca.SX.sym("values", len(names)), ca.SX.sym("row", len(columns))
-    seed = ca.SX.sym("seed", len(texts))
-    scope = dict(zip(names + columns, values.elements() + row.elements(), strict=True))
-    sd = equations.evaluate([text or "1" for text in texts], ca.SX(0), scope)
-    return Kernel.of([values, row, seed], [sd, ca.gradient(ca.dot(seed, sd), values)])
+def _kernel(n: int, texts: Texts, names: tuple[str, ...], columns: tuple[str, ...]) -> Kernel:
+    values, seed = ca.SX.sym("values", len(names)), ca.SX.sym("seed", len(texts))
+    rows, parts = [ca.SX.sym("row", len(columns)) for _ in range(2)], []
+    for own, row in zip((texts[:n], texts[n:]), rows, strict=True):
+        t = row[columns.index("t")] if "t" in columns else ca.SX(0)
+        parts.append(_evaluated(own, names + columns, t, ca.vertcat(values, row)))
+    sd = ca.vertcat(*parts)
+    return Kernel.of([values, ca.vertcat(*rows), seed], [sd, ca.gradient(ca.dot(seed, sd), values)])
+
+
+@functools.lru_cache(maxsize=64)
+def _process_graph(texts: Texts, names: tuple[str, ...], columns: tuple[str, ...]) -> Graph:
+    """Give the texts as the update of a graph, whose inputs are the columns."""
+
+    def build(t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX) -> tuple[ca.SX, ca.SX]:
+        return _evaluated(texts, names + columns, t, ca.vertcat(p, u)), ca.SX(0, 1)
+
+    return Graph(len(texts), len(columns), len(names), build)

@@ -4,12 +4,12 @@ Runge-Kutta steps there are exact for exponential growth and decline, and never 
 negative, so they can be several times longer.
 """
 
-import contextlib
-
 import casadi as ca
 
+from ecoobs.graph.backends import CasadiBackend
 from ecoobs.graph.graph import Graph, derived
-from ecoobs.graph.switching.expressions import operands, rewrite
+from ecoobs.graph.ode.per_capita import rates_per_head
+from ecoobs.graph.switching.expressions import rewrite
 
 _MOST_STATES = 10  # beyond them the Jacobian's structure, which this would hide, matters more
 _DEEPEST = 6  # of the factors that are looked at in a product
@@ -20,12 +20,15 @@ def in_logarithms(graph: Graph, scales: tuple[str, ...]) -> Graph | None:
     """Give the flow of the states on their scales. None unless every one is of that form."""
     if "log" not in scales or "sqrt" in scales or graph.nx > _MOST_STATES or graph.opaque:
         return None
-    pairs = zip(graph.f.elements(), graph.x.elements(), scales, strict=True)
-    rates = [None]
-    with contextlib.suppress(RecursionError):
-        rates = [_divided(f, x) if scale == "log" else f for f, x, scale in pairs]
-    if any(rate is None for rate in rates):
-        return None
+    function, factored = rates_per_head(graph)
+    own = zip(
+        function(*graph.arguments).elements(), graph.f.elements(), factored, scales, strict=True
+    )
+    rates = []
+    for quotient, rate, has_quotient, scale in own:
+        if scale == "log" and not (has_quotient or rate.is_zero()):
+            return None
+        rates.append(quotient if scale == "log" else rate)
     per_head = ca.Function("per_head", graph.arguments, [ca.vertcat(*rates)])
 
     def build(t: ca.SX, z: ca.SX, u: ca.SX, p: ca.SX) -> tuple[ca.SX, ca.SX]:
@@ -38,25 +41,6 @@ def in_logarithms(graph: Graph, scales: tuple[str, ...]) -> Graph | None:
     return Graph(graph.nx, graph.nu, graph.nparams, build)
 
 
-def _divided(node: ca.SX, x: ca.SX) -> ca.SX | None:
-    """Cancel a factor x from an expression. None if it does not show one."""
-    if ca.is_equal(node, x) or node.is_zero():
-        return ca.SX(not node.is_zero())
-    op, parts = node.op(), operands(node)
-    if op in (ca.OP_ADD, ca.OP_SUB):
-        a = _divided(parts[0], x)
-        b = None if a is None else _divided(parts[1], x)
-        return None if b is None else ca.SX.binary(op, a, b)
-    if op in (ca.OP_NEG, ca.OP_TWICE, ca.OP_SQ, ca.OP_DIV, ca.OP_MUL):
-        if (a := _divided(parts[0], x)) is not None:
-            if op == ca.OP_SQ:
-                return a * parts[0]
-            return ca.SX.unary(op, a) if len(parts) == 1 else ca.SX.binary(op, a, parts[1])
-        if op == ca.OP_MUL and (b := _divided(parts[1], x)) is not None:
-            return parts[0] * b
-    return None
-
-
 def logs_simplified(expressions: ca.SX) -> ca.SX:
     """Write ``log(c exp(a))`` as ``log(c) + a``, which is quicker and cannot underflow."""
 
@@ -67,6 +51,12 @@ def logs_simplified(expressions: ca.SX) -> ca.SX:
         return None if exponent.is_zero() else exponent + ca.log(factor)
 
     return rewrite(ca.densify(expressions), rule)
+
+
+def log_of_positive_part(value: ca.SX) -> ca.SX:
+    """Give ``log(max(value, 0))``, simplified in the same way."""
+    exponent, factor = _exponential(logs_simplified(value), _DEEPEST)
+    return exponent + ca.log(CasadiBackend.maximum(factor, 0))
 
 
 def _exponential(node: ca.SX, depth: int) -> tuple[ca.SX, ca.SX]:

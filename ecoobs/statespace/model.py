@@ -11,23 +11,32 @@ Simpson's weights for the noise of ``dz = f dt + √Q dW``. A pulse is a step of
 a = b = 0.
 """
 
+import dataclasses
+import functools
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
+from scipy import special
 
 from ecoobs.graph.frontend.lowering import lower
 from ecoobs.graph.frontend.pulsed import lower_pulsed
 from ecoobs.graph.graph import Lowered, reads
 from ecoobs.graph.ode.flow_map import for_search
-from ecoobs.graph.pulses import Pulse, Pulsed, occurrences
+from ecoobs.graph.pulses import TO_ZERO, Pulse, Pulsed, occurrences
 from ecoobs.graph.switching.expressions import regularized
 from ecoobs.graph.switching.knots import knots
 from ecoobs.statespace.data.counts import Counts
 from ecoobs.statespace.data.time_grid import Intervals, TimeGrid
-from ecoobs.statespace.families import Censored, Discrete, Gaussian
+from ecoobs.statespace.families import (
+    LOG_ROOT_TWO_PI,
+    CensoredFamily,
+    Family,
+    NormalFamily,
+    PoissonFamily,
+)
 from ecoobs.statespace.levels import Levels
 from ecoobs.statespace.past import tying
 from ecoobs.systems import lags
@@ -39,6 +48,7 @@ from ecoobs.systems.stochastic.noise import Noise, correlations, counting_errors
 from ecoobs.systems.stochastic.scales import Scaling
 from ecoobs.systems.timebase import Map, TimeBase, timebase
 
+MIXTURE = (np.arange(400) + 0.5) / 400  # the quantiles of an output that stand for all its draws
 # The Cholesky factor of a correlation matrix, by rows; None for the identity.
 Factor: TypeAlias = tuple[tuple[float, ...], ...] | None
 
@@ -48,7 +58,7 @@ class Structure(NamedTuple):
 
     layout: Layout
     states: Scaling
-    families: tuple[Gaussian, ...]  # of the outputs
+    families: tuple[Family, ...]  # of the outputs
     time: TimeBase
     exact: bool  # whether some output has no measurement noise
     free: tuple[int, ...] = ()  # the slots of parameters that vary, and so may move a switch
@@ -64,7 +74,19 @@ class Structure(NamedTuple):
     @property
     def is_gaussian(self) -> bool:
         """Whether every count is Gaussian on its scale."""
-        return all(type(family) is Gaussian for family in self.families)
+        return all(family.is_normal for family in self.families)
+
+    def count_loglik(
+        self, loglik: float, y: np.ndarray, innovations: np.ndarray, variances: np.ndarray
+    ) -> float:
+        """Turn the log-likelihood on the scales into the log-density of the counts themselves."""
+        # On the square-root scale a zero stands for all that is below it, so it has a chance.
+        zeros = (y == 0) & [family == NormalFamily("sqrt") for family in self.families]
+        zeros &= variances > 0
+        sd = np.sqrt(variances[zeros])
+        z = innovations[zeros] / sd
+        of_zeros = special.log_ndtr(z) + z**2 / 2 + np.log(sd) + LOG_ROOT_TWO_PI
+        return loglik + self.log_jacobian(y) + float(of_zeros.sum())
 
     def log_jacobian(self, y: np.ndarray) -> float:
         """Give what turns a log-likelihood on the scales into that of the counts themselves."""
@@ -82,20 +104,13 @@ class Structure(NamedTuple):
 class Batch(NamedTuple):
     """The numbers of many state-space models of one structure, with a first axis for the runs.
 
-    `q` and `r` are (runs, 1, size) or, if they read columns of the data, (runs, its rows, size).
+    `sd` and `level_params` take the place of the numbers and the values of its `Levels`.
     """
 
     prior: np.ndarray
     p: np.ndarray
-    q: np.ndarray
-    r: np.ndarray
-
-    def constants(self, grid: TimeGrid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Give the arguments p, q and r of the steps, for `Kernel.scan_batch`."""
-        if self.q.shape[1] == 1:
-            return self.p[:, None], self.q, self.r
-        earlier, later = data_rows(grid)
-        return self.p[:, None], self.q[:, earlier], self.r[:, later]
+    sd: np.ndarray
+    level_params: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,16 +124,14 @@ class StateSpaceModel:
     structure : Structure
     prior : ndarray
         The mean m0 and the covariance P0, end to end.
-    q, r : ndarray
-        The variances of the process noise, and the dispersions of the counts. If they read
-        columns of the data, they have a row for each of its rows.
+    levels : Levels
+        The sizes of the process noise and of the counting errors.
     """
 
     system: Lowered
     structure: Structure
     prior: np.ndarray
-    q: np.ndarray
-    r: np.ndarray
+    levels: Levels
 
     @classmethod
     def of(
@@ -137,16 +150,15 @@ class StateSpaceModel:
         levels, kinds = Levels.of(model, noise, counts), families(model, noise)
         if counts is not None and not np.isnan(counts.y).all():
             kinds = tuple(kind.simplest(y) for kind, y in zip(kinds, counts.y.T, strict=True))
-        variances = (levels.numbers * levels.of_texts(levels.values[None])[0]) ** 2
-        variances = variances if levels.columns else variances[0]
-        q, r = variances[..., : model.nstates], variances[..., model.nstates :]
+        _, (r,) = levels.variances(levels.numbers[None], levels.values[None], levels.table)
         if free and (fixed := lags.fixed_delays(model._definition.chains) & {*free}):
             raise lags.fixed_delay(min(fixed))
         layout, states = model._layout, model._layout.scaling(noise.scale)
+        live = free if states.is_linear else (*free, TO_ZERO)
         if counts is None:
-            system, pulses = Pulsed(lower(model, live=free))
+            system, pulses = Pulsed(lower(model, live=live))
         else:
-            system, pulses = lower_pulsed(model, live=free)
+            system, pulses = lower_pulsed(model, live=live)
             pulses = tying(system.graph, layout, states, prior, counts.times[0]) + pulses
         if free and model.dt:
             system = for_search(
@@ -163,30 +175,87 @@ class StateSpaceModel:
             process_factor=of_states,
             measurement_factor=of_outputs,
             exact=not all(row[i] for i, row in enumerate(of_outputs or ()))
-            or any(
-                not isinstance(k, Discrete) and not v.all() for k, v in zip(kinds, r.T, strict=True)
-            ),
+            or any(kind.is_exact(own).any() for kind, own in zip(kinds, r.T, strict=True)),
             free=tuple(slots) if system.graph.reads_time else (),
         )
-        return cls(system._replace(graph=regularized(system.graph)), structure, prior, q, r)
+        return cls(system._replace(graph=regularized(system.graph)), structure, prior, levels)
 
-    def constants(self, grid: TimeGrid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    @classmethod
+    def from_state(
+        cls, model: Model, noise: Noise, x: np.ndarray, rows: Counts, free: Collection[str] = ()
+    ) -> "StateSpaceModel":
+        """Give the model that starts at x exactly, to draw states and counts at these rows."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            prior = np.append(
+                model._layout.scaling(noise.scale).to(x[:, None]), np.zeros(x.size**2)
+            )
+        counted = dataclasses.replace(
+            rows, y=np.zeros_like(rows.y)
+        )  # so that all errors are checked
+        return cls.of(model, noise, prior, counted, free)
+
+    @functools.cached_property
+    def variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """The variances q of the process noise, and the dispersions r of the counts.
+
+        If they read the time or columns of the data, they have a row for each of its rows.
+        """
+        return self._variances(self.levels.table)
+
+    @property
+    def q(self) -> np.ndarray:
+        """The first of the `variances`."""
+        return self.variances[0]
+
+    @property
+    def r(self) -> np.ndarray:
+        """The second of the `variances`."""
+        return self.variances[1]
+
+    def _variances(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        levels = self.levels
+        (q,), (r,) = levels.variances(levels.numbers[None], levels.values[None], table)
+        return (q, r) if levels.columns else (q[0], r[0])
+
+    def level_table(self, grid: TimeGrid) -> np.ndarray:
+        """Give what the levels read at each step; one empty row if they never change."""
+        return self.levels.on_grid(grid, self.structure.time.discrete)
+
+    def constants(self, grid: TimeGrid) -> tuple[np.ndarray, ...]:
         """Give the arguments p, q and r of the steps, for all at once or with a row for each."""
-        if self.q.ndim == 1:
-            return self.system.values, self.q, self.r
-        earlier, later = data_rows(grid)
-        return self.system.values, self.q[earlier], self.r[later]
+        return self.system.values, *self._variances(self.level_table(grid))
+
+    def batch_constants(self, grid: TimeGrid, batch: Batch) -> tuple[np.ndarray, ...]:
+        """Give the `constants` of many runs, as `Kernel.scan_batch` takes them."""
+        variances = self.levels.variances(batch.sd, batch.level_params, self.level_table(grid))
+        return batch.p[:, None], *variances
+
+    def dispersions(self, batch: Batch) -> np.ndarray:
+        """Give `r` for many runs, as (runs, rows or 1, outputs)."""
+        return self.levels.variances(batch.sd, batch.level_params, self.levels.table)[1]
+
+    def exact_outputs(self, model: Model, counts: Counts | None) -> list[str]:
+        """Name the outputs that have no error, in some row of any `counts` that has them."""
+        seen = np.ones((1, model.noutputs), dtype=bool) if counts is None else ~np.isnan(counts.y)
+        own = zip(
+            model.output_labels,
+            self.structure.families,
+            np.atleast_2d(self.r).T,
+            seen.T,
+            strict=True,
+        )
+        return [name for name, family, r, rows in own if (family.is_exact(r) & rows).any()]
 
     def as_batch(self) -> Batch:
         """Give the numbers as a batch of one run."""
-        q, r = (np.atleast_2d(each)[None] for each in (self.q, self.r))
-        return Batch(self.prior[None], self.system.values[None], q, r)
+        numbers = self.prior, self.system.values, self.levels.numbers, self.levels.values
+        return Batch(*(each[None] for each in numbers))
 
     def run_of(self, batch: Batch, run: int) -> "StateSpaceModel":
         """Give the model with the numbers of one run."""
-        prior, p, q, r = (each[run] for each in batch)
-        q, r = (q[0], r[0]) if len(q) == 1 else (q, r)
-        return StateSpaceModel(self.system._replace(values=p), self.structure, prior, q, r)
+        prior, p, sd, values = (each[run] for each in batch)
+        levels = dataclasses.replace(self.levels, numbers=sd, values=values)
+        return StateSpaceModel(self.system._replace(values=p), self.structure, prior, levels)
 
     @property
     def initial_state(self) -> np.ndarray:
@@ -198,6 +267,7 @@ class StateSpaceModel:
 
         The outputs are equal mixtures of Gaussians, with moments (rows, components, outputs).
         """
+        mean = np.where(np.isneginf(mean), -800, mean)  # the logarithm of an extinct population
         mean, variance, r = np.broadcast_arrays(mean, variance, np.atleast_2d(self.r)[:, None])
         found = [
             family.quantiles(mean[..., j], variance[..., j], r[..., j], chances)
@@ -209,13 +279,31 @@ class StateSpaceModel:
         """Give the rows of the data with the knots between them, from which the steps are cut."""
         time, pulses = self.structure.time, self.structure.pulses
         if isinstance(time, Map):
-            found = Intervals.of_map(counts, time, self.system.graph.reads_time)
-            return found.with_pulses(*occurrences(pulses, found.times)) if pulses else found
+            reads_time = self.system.graph.reads_time or "t" in self.levels.columns
+            found = Intervals.of_map(counts, time, reads_time)
+            return found.with_pulses(*occurrences(pulses, found.times), counts)
         (times, rows), x = np.unique(counts.times, return_index=True), self.initial_state
-        grid = knots(self.system, times, x, counts.u[rows], self.structure.free, times)
+        grid = knots(
+            self.system,
+            self.levels.knots(times, rows),
+            x,
+            counts.u[rows],
+            self.structure.free,
+            times,
+        )
         when, which = occurrences(pulses, times)
         added = np.setdiff1d(np.append(grid.times, when), times)
-        return Intervals.of_flow(counts, added).with_pulses(when, which)
+        return Intervals.of_flow(counts, added).with_pulses(when, which, counts)
+
+
+def pulse_advice(model: Model, noise: Noise) -> str:
+    """Name the likely cause of a breakdown, where a pulse may not take more than there is."""
+    if noise.scale != "linear" or not model._definition.has_pulses:
+        return ""
+    return (
+        "On the linear scale, a run breaks down if a pulse makes a population negative: limit "
+        'it with max(..., 0), or use scale="sqrt", where it leaves zero.'
+    )
 
 
 def correlated(factor: Factor, normal: Any) -> Any:
@@ -235,15 +323,9 @@ def _factor(correlation: np.ndarray) -> Factor:
     return tuple(map(tuple, lower_factor(correlation).tolist()))
 
 
-def data_rows(grid: TimeGrid) -> tuple[np.ndarray, np.ndarray]:
-    """Give the two rows of the data that each step lies between."""
-    later = grid.count_rows.searchsorted(np.arange(len(grid.rows)))
-    return np.maximum(later - 1, 0), later
-
-
-def families(model: Model, noise: Noise) -> tuple[Gaussian, ...]:
+def families(model: Model, noise: Noise) -> tuple[Family, ...]:
     """Give the family of each output."""
-    found = list[Gaussian]()
+    found = list[Family]()
     errors = counting_errors(noise, model)
     for j, error in enumerate(errors):
         if isinstance(error, Poisson | NegativeBinomial):
@@ -251,10 +333,12 @@ def families(model: Model, noise: Noise) -> tuple[Gaussian, ...]:
             graph = lower(model._between_pulses).graph
             is_linear = not reads(ca.gradient(graph.h[j], graph.x), graph.x).any()
             found.append(
-                Discrete(noise.scale if is_linear else "log", not isinstance(error, Poisson))
+                PoissonFamily(noise.scale if is_linear else "log", not isinstance(error, Poisson))
             )
         elif isinstance(error, LogNormal):
-            found.append(Gaussian("log") if error.below is None else Censored("log", error.below))
+            found.append(
+                NormalFamily("log") if error.below is None else CensoredFamily("log", error.below)
+            )
         else:
-            found.append(Gaussian("linear" if isinstance(error, Normal) else noise.scale))
+            found.append(NormalFamily("linear" if isinstance(error, Normal) else noise.scale))
     return tuple(found)

@@ -11,11 +11,14 @@ from ecoobs.graph.graph import Graph, derived
 from ecoobs.graph.kernel import Kernel
 from ecoobs.graph.switching import modes
 from ecoobs.statespace.data.time_grid import Row
-from ecoobs.statespace.families import Gaussian, Site
+from ecoobs.statespace.families import (
+    LOG_ROOT_TWO_PI,
+    Family,
+    Site,
+)
 from ecoobs.statespace.functions import StateFunction
 from ecoobs.statespace.log_rates import logs_simplified
-from ecoobs.statespace.model import StateSpaceModel, Structure, noise_root
-from ecoobs.statespace.special import LOG_ROOT_TWO_PI
+from ecoobs.statespace.model import StateSpaceModel, Structure, correlated, noise_root
 
 _LEAST_OUTPUT = 1e-100  # stands for zero, where a count of zero is possible on the log scale
 
@@ -57,7 +60,7 @@ class Observation(StateFunction):
         y = self.xp.values("output", row.end, self.states.back(z, self.xp), row.next_u, p)
         eta = logs_simplified(self.outputs.to(y, self.xp))
         for j, family in enumerate(self.families):
-            if type(family) is not Gaussian and family.scale == "log":
+            if not family.is_normal and family.scale == "log":
                 eta[j] = ca.fmax(eta[j], np.log(_LEAST_OUTPUT))
         return ca.if_else(row.seen, eta, 0)
 
@@ -86,9 +89,20 @@ class Observation(StateFunction):
             return y
         rows = [y[j : j + 1, :] for j in range(len(self.families))]
         for j, family in enumerate(self.families):
-            if type(family) is not Gaussian and family.scale == "log":
+            if not family.is_normal and family.scale == "log":
                 rows[j] = self.xp.maximum(rows[j], _LEAST_OUTPUT)
         return self.xp.vstack(*rows)
+
+
+def sample_counts(
+    structure: Structure, outputs: np.ndarray, r: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """Draw a count for each output, in natural units. The last axes run over the outputs."""
+    normal, counts = random.normal(size=outputs.shape), np.empty_like(outputs)
+    normal = correlated(structure.measurement_factor, normal[..., None])[..., 0]
+    for j, family in enumerate(structure.families):
+        counts[..., j] = family.sample(outputs[..., j], r[..., j], normal[..., j], random)
+    return counts
 
 
 def outputs_on_scales(ssm: StateSpaceModel, z: np.ndarray, t: float, u: np.ndarray) -> np.ndarray:
@@ -106,7 +120,7 @@ def _outputs(graph: Graph, structure: Structure) -> Kernel:
 
 
 @functools.lru_cache(maxsize=64)
-def sites_kernel(families: tuple[Gaussian, ...], laplace: bool) -> Kernel:
+def sites_kernel(families: tuple[Family, ...], laplace: bool) -> Kernel:
     """Compile the sites of a row, from the moments of η, the counts, which are seen, and r."""
     arguments = mean, variance, y, seen, r = [ca.SX.sym("a", len(families)) for _ in range(5)]
     found = []

@@ -22,11 +22,14 @@ def tying(
         return ()
     n = graph.nx
     x, P = states.natural(prior[:n]), prior[n:].reshape(n, n)
-    slopes = np.ravel(states.derivative(x[:, None]))
+    with np.errstate(divide="ignore"):
+        slopes = np.ravel(states.derivative(x[:, None]))
 
     def is_tied(i: int, k: int) -> bool:
+        if not (P[k, k] > 0 and slopes[k] < np.inf):
+            return False
         found = x[i], P[i, k] * slopes[k], P[i, i] * slopes[k] ** 2
-        return P[k, k] > 0 and np.allclose(found, (x[k], P[k, k], P[k, k]), rtol=1e-10, atol=0)
+        return np.allclose(found, (x[k], P[k, k], P[k, k]), rtol=1e-10, atol=0)
 
     tied = tuple(past for past in pasts if is_tied(past.state, past.source))
     return (Pulse(_copying(graph, tied), Schedule((t,)), ()),) if tied else ()

@@ -8,9 +8,8 @@ import numpy as np
 
 from ecoobs.errors import ArgumentError, option, warn
 from ecoobs.statespace.data.counts import Counts
-from ecoobs.statespace.families import Gaussian
-from ecoobs.statespace.initial import InitialDistribution
-from ecoobs.statespace.initial_state import InitialState
+from ecoobs.statespace.families import NormalFamily
+from ecoobs.statespace.initial import InitialDistribution, InitialState
 from ecoobs.statespace.levels import names_read
 from ecoobs.statespace.model import StateSpaceModel, families
 from ecoobs.systems.defaults import resolve_defaults
@@ -28,7 +27,15 @@ class Setup(NamedTuple):
     initial: InitialDistribution
 
     @classmethod
-    def of(cls, model: Model, data: Any, noise: Any, initial: Any, initial_sd: Any) -> "Setup":
+    def of(
+        cls,
+        model: Model,
+        data: Any,
+        noise: Any,
+        initial: Any,
+        initial_sd: Any,
+        may_be_extinct: bool = False,
+    ) -> "Setup":
         """Check the arguments, and fill in the defaults."""
         noise, initial, initial_sd = resolve_defaults(model, noise, initial, initial_sd)
         counts = Counts.of(model, data, names_read(noise, model))
@@ -36,7 +43,9 @@ class Setup(NamedTuple):
         state = InitialState.of(model, initial, typical)
         if noise is None:
             noise = Noise(scale=_default_scale(model, state, initial_sd, counts))
-        distribution = InitialDistribution.of(model, state, initial_sd, noise.scale, typical)
+        distribution = InitialDistribution.of(
+            model, state, initial_sd, noise.scale, typical, may_be_extinct
+        )
         return cls(model, counts, noise, distribution)
 
     def state_space(self, noise: Noise, free: Collection[str] = ()) -> StateSpaceModel:
@@ -56,7 +65,7 @@ def _typical(model: Model, noise: Noise, counts: Counts) -> Counts:
                 f"The count of {name} in the row for time {counts.times[row]:.10g} is "
                 f"{y[row]:.10g}, " + reason
             )
-    if set(kinds) == {Gaussian(noise.scale)}:
+    if set(kinds) == {NormalFamily(noise.scale)}:
         return counts
     y = np.column_stack([family.typical(y) for family, y in zip(kinds, counts.y.T, strict=True)])
     return dataclasses.replace(counts, y=np.where(y < SCALES[noise.scale].lowest, np.nan, y))

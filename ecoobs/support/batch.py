@@ -6,6 +6,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import special
 from tqdm import tqdm
 
 from ecoobs.errors import ArgumentError
@@ -21,6 +22,12 @@ def generator(seed: Any) -> np.random.Generator:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise ArgumentError(f"seed must be a whole number from 0 up, not {seed!r}.") from None
+
+
+def stratified_normals(count: int, size: int, random: np.random.Generator) -> np.ndarray:
+    """Give columns of evenly spread normal numbers, each in its own random order."""
+    normal = special.ndtri((np.arange(count) + 0.5) / count)
+    return random.permuted(np.tile(normal[:, None], size), axis=0)
 
 
 def progress(items: Iterable[_Job], label: str) -> Iterable[_Job]:

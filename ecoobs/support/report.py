@@ -2,7 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from ecoobs.errors import listing
+
+BAND = np.array([0.5, 0.025, 0.975])  # the chances of the median, and of a band's two ends
 
 
 class Report:

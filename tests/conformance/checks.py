@@ -37,6 +37,7 @@ EXCUSES = [
         lambda subject: "(t" in f"{subject.case.process}{subject.case.error_level}",
     ),
     ("mean_counts_ekf", r"small|under 1|mhe|MHE", lambda subject: True),
+    (".", r"pulse.* makes .* negative", lambda subject: subject.pulse_can_cross_zero),
     ("block", r"pulse", lambda subject: subject.case.pulses and not subject.case.dt),
 ]
 
@@ -105,6 +106,14 @@ class Subject:
         truth = reference.simulate(case, 1, random, case.origin)
         made = {name: reference.count(case, truth[name], random)[:, 0] for name in case.outputs}
         return {(n, k): made[n][k] for n in made for k in self.rows if k not in case.gaps}
+
+    @property
+    def pulse_can_cross_zero(self):
+        """On the linear scale, where nothing dies out, that is an error."""
+        case = self.case
+        if case.scale != "linear" or not case.pulses:
+            return False
+        return (self.law(-1, forecast=False).paths["A"] < 0).any()
 
     @cached_property
     def distinct(self):

@@ -90,7 +90,7 @@ def test_the_smoother_is_the_same_in_pieces(monkeypatch, n):
     data = pd.concat([data] * 8).set_axis(np.arange(64.0))
     options = dict(noise=eo.Noise(0.3, 0.2, "linear"), initial=np.ones(n))
     whole = eo.estimate(system, data, **options)
-    monkeypatch.setattr(recursions, "HELD", 1)
+    monkeypatch.setattr(recursions, "_HELD", 1)
     assert_allclose(eo.estimate(system, data, **options).upper, whole.upper, rtol=1e-12)
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ecoobs as eo
-from ecoobs.filters.likelihood import Likelihood
+from ecoobs.filters.kalman.method import KalmanMethod
 from ecoobs.statespace.parameters.unknowns import Unknowns
 from ecoobs.statespace.setup import Setup
 
@@ -13,7 +13,7 @@ from ecoobs.statespace.setup import Setup
 def likelihood_of(model, counts, names, noise, initial=None, initial_sd=None, method="ekf"):
     setup = Setup.of(model, counts, noise, initial, initial_sd)
     unknowns = Unknowns.of(setup, names, {"process": True, "measurement": True})
-    return Likelihood(setup, unknowns, method, level=1)
+    return KalmanMethod(method).likelihood(setup, unknowns, halvings=1)
 
 
 def assert_gradient_is_exact(likelihood):

@@ -8,7 +8,7 @@ from scipy import stats
 
 import ecoobs as eo
 from ecoobs.filters.particle import genealogy
-from ecoobs.filters.particle.bootstrap import ParticleLikelihood
+from ecoobs.filters.particle.method import ParticleMethod
 from ecoobs.statespace.parameters.unknowns import Unknowns
 from ecoobs.statespace.setup import Setup
 from tests.filters.exact import log_bands, on_grid
@@ -48,7 +48,7 @@ def test_a_gaussian_filter_names_the_particle_filter_for_small_counts(counts):
 
 def test_a_batch_estimates_each_likelihood(counts):
     setup = Setup.of(RICKER, counts, POISSON, [2], 0.3)
-    likelihood = ParticleLikelihood(setup, Unknowns.of(setup, ["r"], {}), 3000)
+    likelihood = ParticleMethod(3000).likelihood(setup, Unknowns.of(setup, ["r"], {}), 0)
     found = likelihood.values(np.array([[12.0], [15], [np.nan], [18]]), np.random.default_rng(0))
     assert found[2] == -np.inf
     assert_allclose(found[[0, 1, 3]], [exact_ricker(counts, r)[0] for r in (12, 15, 18)], atol=0.6)

@@ -50,14 +50,20 @@ def test_a_flow_that_slows_at_a_threshold_narrows_its_band(method):
 def test_a_map_that_jumps_within_the_band_gives_its_moments_and_warns(method):
     N = 101 * np.exp(0.1 * stats.norm.ppf(np.linspace(0, 1, 200_001)[1:-1]))
     logs = np.log(N * np.where(N > 100, 0.9, 1.1))
-    rule = "N*where(N > 100, 0.9, 1.1)"
+    model = eo.Model.from_equations({"N": "N*where(N > 100, 0.9, 1.1)"}, dt=1)
+    counts = pd.DataFrame({"N": [101, np.nan]})
+    given = dict(noise=eo.Noise(0, 0.1), initial=[101], initial_sd=100, smooth=False)
     with pytest.warns(eo.EcoobsWarning, match='jumps.*method="particle"'):
-        ahead = from_one_count(rule, 101, method, dt=1).forecast([1])
-    assert_allclose(np.log(band(ahead)), logs.mean() + Z * logs.std(), atol=1e-4)
-    exact = np.quantile(logs, [0.025, 0.5, 0.975])
-    assert_allclose(
-        np.log(band(from_one_count(rule, 101, "particle", 1).forecast([1]))), exact, atol=0.01
-    )
+        found = eo.estimate(model, counts, method, **given)
+    assert_allclose(np.log(band(found)), logs.mean() + Z * logs.std(), atol=1e-4)
+
+
+@pytest.mark.parametrize("method", [*METHODS, "particle"])
+def test_a_forecast_across_a_jump_is_exact(method):
+    N = 101 * np.exp(0.1 * stats.norm.ppf(np.linspace(0, 1, 200_001)[1:-1]))
+    exact = np.quantile(np.log(N * np.where(N > 100, 0.9, 1.1)), [0.025, 0.5, 0.975])
+    ahead = from_one_count("N*where(N > 100, 0.9, 1.1)", 101, method, dt=1).forecast([1])
+    assert_allclose(np.log(band(ahead)), exact, atol=0.01)
 
 
 def test_a_kink_or_a_distant_jump_is_no_cause_for_warning():
@@ -93,6 +99,7 @@ def test_a_filter_that_has_lost_track_warns(cycle, made):
 @pytest.mark.parametrize(("method", "smooth"), [("ekf", False), ("ekf", True), ("iterated", True)])
 def test_a_population_that_touches_zero_does_not_spike(method, smooth, seed):
     texts = {"prey": "prey*(1 - prey/10 - predator)", "predator": "predator*(prey - 1)"}
+    texts = {name: f"{rate} + 1e-9" for name, rate in texts.items()}  # or they would die out
     plant, noise = eo.Model.from_equations(texts).observe("prey"), eo.Noise(0.2, 0.05, "sqrt")
     made = eo.survey(plant, range(200), [2, 1], noise=noise, seed=seed)
     found = eo.estimate(plant, made.counts, method, noise=noise, smooth=smooth)

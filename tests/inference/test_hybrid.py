@@ -75,15 +75,20 @@ def test_a_survey_without_noise_is_a_simulation(model, start):
     assert_allclose(found.states.T, eo.simulate(model, times, inputs, start).x, rtol=1e-6)
 
 
-@pytest.mark.parametrize("scale", ["log", "linear"])
 @pytest.mark.parametrize("kind", ["flow", "exact", "map"])
-def test_a_pulse_cannot_take_more_than_there_is(kind, scale):
+def test_a_pulse_that_takes_more_than_there_is(kind):
     base = {"flow": GROWTH, "exact": GROWTH.discretize(1, "exact"), "map": GROWTH.discretize(1)}
-    model, noise = base[kind].pulse({"N": "N - 60"}, every=1), eo.Noise(0.01, 0.01, scale)
+    model, counts = (
+        base[kind].pulse({"N": "N - 60"}, every=1),
+        pd.DataFrame({"N": [100, 1]}, [0, 4]),
+    )
     with pytest.raises(eo.EcoobsError, match="makes N negative"):
-        eo.survey(model, range(5), [100], noise=noise)
+        eo.survey(model, range(5), [100], noise=eo.Noise(0.01, 0.01, "linear"))
     with pytest.raises(eo.EcoobsError, match="makes N negative"):
-        eo.estimate(model, pd.DataFrame({"N": [100, 1]}, [0, 4]), noise=noise)
+        eo.estimate(model, counts, noise=eo.Noise(0.01, 0.01, "linear"))
+    assert eo.survey(model, range(5), [100], noise=eo.Noise(0.01, 0.01)).states["N"][4] == 0
+    with pytest.raises(eo.EcoobsError, match="makes N negative"):
+        eo.estimate(model, counts, noise=eo.Noise(0.01, 0.01))
 
 
 @pytest.mark.parametrize("method", ["ekf", "ukf"])

@@ -8,7 +8,9 @@ import pytest
 
 import ecoobs as eo
 from ecoobs.errors import ArgumentError
-from ecoobs.filters.joint import JointLikelihood, JointParticleLikelihood
+from ecoobs.filters.base import JointLikelihood
+from ecoobs.filters.kalman.method import KalmanMethod
+from ecoobs.filters.particle.method import ParticleMethod
 from ecoobs.statespace.parameters.replicates import JointUnknowns, Replicates
 from ecoobs.statespace.parameters.unknowns import Unknowns
 
@@ -31,7 +33,7 @@ def test_the_joint_likelihood_is_the_sum_of_each_sites_own(data):
     assert unknowns.labels == ["r", "K[north]", "K[south]", "process noise of N"]
 
     theta = np.array([0.5, 90, 320, 0.2])
-    likelihood = pickle.loads(pickle.dumps(JointLikelihood(unknowns, "ekf")))
+    likelihood = pickle.loads(pickle.dumps(JointLikelihood(unknowns, KalmanMethod("ekf"))))
     expected = sum(
         eo.estimate(
             MODEL.with_params(r=0.5, K=K),
@@ -47,7 +49,7 @@ def test_the_joint_likelihood_is_the_sum_of_each_sites_own(data):
     steps = 1e-6 * np.diag(theta)
     differences = likelihood.values(theta + steps) - likelihood.values(theta - steps)
     assert gradient == pytest.approx(differences / steps.diagonal() / 2, rel=1e-5)
-    particles = JointParticleLikelihood(unknowns, 5000)
+    particles = JointLikelihood(unknowns, ParticleMethod(5000))
     assert particles.values(theta[None], np.random.default_rng(0)) == pytest.approx(value, abs=0.3)
 
 

@@ -89,38 +89,26 @@ class KalmanFilter:
         xp, (mean, P, _) = self.xp, state
         start, wider = mean, P
         if not self.structure.time.discrete:
-            start, added = self.noise(state, row.before * q)
+            start, added = self.with_noise(state, row.before * q)
             wider = self._plus_noise(P, added, self.structure.process_factor)
         ahead, F, residuals = linearize(
             self.method, self.transition, Gaussian(start, wider), row, p
         )
         predicted = sum((each @ each.T for each in residuals), F @ wider @ F.T)
-        ahead, added = self.noise(Gaussian(ahead, predicted), row.after * q)
+        ahead, added = self.with_noise(Gaussian(ahead, predicted), row.after * q)
         predicted = self._plus_noise(predicted, added, self.structure.process_factor)
         ahead, predicted = xp.either(row.moves, (ahead, predicted), (mean, P))
         return Gaussian(ahead, xp.triangle(predicted)), F
 
-    def noise(self, state: Gaussian, variance: Any) -> tuple[Any, Any]:
-        """Give the mean after process noise of this variance, and the variance that it adds.
+    def with_noise(self, state: Gaussian, variance: Any) -> tuple[Any, Any]:
+        """Give the mean after process noise of this variance, and the variance that it adds."""
+        xp = self.xp
 
-        In a flow, noise on the square-root scale is reflected at zero. That raises ``E|z|`` and
-        leaves ``E z²`` as it is. Without this the mean would sink to zero, where no count can
-        correct it, because the population z² has no slope there.
-        """
-        xp, reflects = self.xp, [name == "sqrt" for name in self.structure.states.names]
-        if self.structure.time.discrete or not any(reflects):
-            return state.mean, variance
-        mean = xp.maximum(state.mean, 0)
-        own = xp.sum_rows(state.spread**2) if state.factored else xp.abs(xp.diagonal(state.spread))
+        def own() -> Any:
+            spread = state.spread
+            return xp.sum_rows(spread**2) if state.factored else xp.abs(xp.diagonal(spread))
 
-        def excess(variance: Any) -> Any:
-            """Give ``E|z| - E z``."""
-            sd = xp.sqrt(variance + 1e-100)
-            density = xp.exp(-((mean / sd) ** 2) / 2) / math.sqrt(2 * math.pi)
-            return 2 * (sd * density - mean * xp.normal_cdf(-mean / sd))
-
-        shift = (excess(own + variance) - excess(own)) * np.array(reflects, dtype=float)[:, None]
-        return state.mean + shift, xp.maximum(variance - shift * (2 * mean + shift), 0)
+        return self.transition.noise_moments(state.mean, own, variance)
 
     def _plus_noise(self, P: Any, variances: Any, factor: Factor) -> Any:
         if factor is None:

@@ -11,17 +11,18 @@ import dataclasses
 import numpy as np
 
 from ecoobs.errors import option, warn
+from ecoobs.filters.diagnostics import Divergence
 from ecoobs.filters.kalman.passes import FilterProblem
-from ecoobs.filters.kalman.recursions import Divergence, FilterOutput, smooth
+from ecoobs.filters.kalman.recursions import FilterOutput, smooth
 
 _MOST_ITERATIONS = 300
 _TOLERANCE = 1e-4  # of a step, in standard deviations
 
 
-def most_probable_path(problem: FilterProblem) -> FilterOutput:
-    """Iterate from the path of the problem's own smoother."""
+def most_probable_path(problem: FilterProblem) -> tuple[FilterOutput, np.ndarray]:
+    """Iterate from the path of the problem's own smoother. Also give the state at every step."""
     ssm, (pilot, filtered) = problem.ssm, _pilot(problem)
-    grid = problem.grid(filtered.level + (pilot is not problem))
+    grid = problem.grid(halvings := filtered.halvings + (pilot is not problem))
     lowest = np.array([0 if name == "sqrt" else -np.inf for name in ssm.structure.states.names])
     path = np.maximum(smooth(pilot.ssm, problem.method, grid, every_step=True).mean, lowest)
     damping, previous = 1.0, np.zeros_like(path)
@@ -48,7 +49,8 @@ def most_probable_path(problem: FilterProblem) -> FilterOutput:
             innovations=filtered.innovations, innovation_variance=filtered.innovation_variance
         )
     by_step = ("mean", "variance", "exosystem_covariance", "output_mean", "output_variance")
-    return found._replace(**{k: getattr(found, k)[grid.count_rows] for k in by_step})
+    at_rows = {k: v[grid.count_rows] for k, v in found._asdict().items() if k in by_step}
+    return found._replace(**at_rows, halvings=halvings), path
 
 
 def _pilot(problem: FilterProblem) -> tuple[FilterProblem, FilterOutput]:
@@ -57,7 +59,10 @@ def _pilot(problem: FilterProblem) -> tuple[FilterProblem, FilterOutput]:
         return problem, problem.solve(smooth=False)
     except Divergence:
         for factor in (10, 100, 10_000):
-            ssm = dataclasses.replace(problem.ssm, r=factor * problem.ssm.r)
+            levels = problem.ssm.levels
+            wider = np.where(np.arange(len(levels.numbers)) < levels.n, 1, factor**0.5)
+            levels = dataclasses.replace(levels, numbers=wider * levels.numbers)
+            ssm = dataclasses.replace(problem.ssm, levels=levels)
             milder = dataclasses.replace(problem, ssm=ssm)
             with contextlib.suppress(Divergence):
                 return milder, milder.solve(smooth=False)

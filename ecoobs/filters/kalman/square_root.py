@@ -59,7 +59,7 @@ class SquareRootFilter(KalmanFilter):
 
         def noise(mean: Any, L: Any, variance: Any) -> tuple[Any, Any]:
             if path is None:
-                mean, variance = self.noise(Gaussian(mean, L, True), variance)
+                mean, variance = self.with_noise(Gaussian(mean, L, True), variance)
             return mean, noise_root(self.structure.process_factor, variance, xp)
 
         def linearized(function: Any, mean: Any, L: Any, point: Any) -> tuple[Affine, Any]:

@@ -14,26 +14,22 @@ import casadi as ca
 import numpy as np
 
 from ecoobs.errors import EcoobsError, quiet
+from ecoobs.filters.diagnostics import Divergence
 from ecoobs.filters.kalman.passes import FilterProblem
-from ecoobs.filters.kalman.recursions import Divergence
 from ecoobs.graph.backends import CasadiBackend
 from ecoobs.graph.graph import Graph, derived, split
-from ecoobs.graph.jit import resampling
 from ecoobs.graph.kernel import Kernel
 from ecoobs.statespace.data.time_grid import Row, TimeGrid
-from ecoobs.statespace.log_rates import logs_simplified
-from ecoobs.statespace.model import Batch, StateSpaceModel, Structure, correlated
+from ecoobs.statespace.initial import sample_gaussians
+from ecoobs.statespace.model import Batch, StateSpaceModel, Structure
 from ecoobs.statespace.observation import Observation
-from ecoobs.statespace.parameters.parametric import ParametricModel
-from ecoobs.statespace.parameters.unknowns import Unknowns
-from ecoobs.statespace.sampling import sample_gaussians
-from ecoobs.statespace.setup import Setup
+from ecoobs.statespace.paths import Paths
 from ecoobs.statespace.transition import Transition
 
 _HELD = 2_000_000  # random numbers at a time
 _BLOCK = 8  # particles in one call of a short kernel, whose exponentials can then overlap
 _SHORT = 150  # instructions
-_BATCH = 100_000  # particles, of all runs together, that stay in the processor's cache
+_PILOTS = 200  # paths
 
 
 class Generation(NamedTuple):
@@ -59,15 +55,19 @@ def generations(
     count = len(z) // runs
     kernels = _kernels(graph, ssm.structure, math.gcd(count, _BLOCK))
     steps, longest = Row.of(rows.T, graph.nu, graph.ny), max(1, _HELD // z.size)
-    noisy, is_counted = np.flatnonzero(batch.q.any(axis=(0, 1))), steps.seen.any(axis=0).tolist()
+    is_counted, (p, q, r) = steps.seen.any(axis=0).tolist(), ssm.batch_constants(grid, batch)
+    width = kernels.move.function.nnz_in(2)
+    noisy = np.flatnonzero(
+        np.resize(q.any(axis=(0, 1)) | bool(ssm.structure.process_factor), width)
+    )
     # The noise before a step is added to that after the one before, but for an interval's first.
-    following = np.append(steps.before[0, 1:], 0)
-    following[count_rows] = 0
-    weights, p, q, r = np.sqrt(steps.after[0] + following)[:, None], *batch.constants(grid)
-    sd = np.sqrt(q)
+    before, after = q * steps.before.T, q * steps.after.T
+    is_merged = np.ones((len(rows) - 1, 1))
+    is_merged[count_rows[:-1]] = 0
+    after[:, :-1] += is_merged * before[:, 1:]
+    sd = np.sqrt(after)
     (_, shared) = kernels.shared.scan_batch(
-        np.zeros((runs, 1)),
-        *(_at(each, count_rows) for each in (rows[None], weights[None], p, sd, r)),
+        np.zeros((runs, 1)), *(_at(each, count_rows) for each in (rows[None], p, sd, r))
     )
 
     def each(values: np.ndarray) -> np.ndarray:
@@ -77,27 +77,26 @@ def generations(
     def normal(length: int) -> np.ndarray:
         """Draw the noise in antithetic pairs, which costs half as much and varies less."""
         half = -(-len(z) // 2)
-        if len(noisy) == graph.nx:
-            random.standard_normal(out=(drawn := np.empty((2 * half, length, graph.nx)))[:half])
+        if len(noisy) == width:
+            random.standard_normal(out=(drawn := np.empty((2 * half, length, width)))[:half])
         else:
-            drawn = np.zeros((2 * half, length, graph.nx))
+            drawn = np.zeros((2 * half, length, width))
             drawn[:half, :, noisy] = random.standard_normal((half, length, len(noisy)))
         np.negative(drawn[:half], out=drawn[half:])
-        return correlated(ssm.structure.process_factor, drawn[: len(z)].mT).mT
+        return drawn[: len(z)]
 
     # Offsets keep clear of 0 and 1, where rounding could give a run another's particle.
     offsets = random.uniform(1e-5, 1 - 1e-5, (len(count_rows), runs)) + count * np.arange(runs)
     first, befores = 0, steps.before[0].tolist()
     for i, last in enumerate(count_rows.tolist()):
+        if befores[first]:
+            own = each(np.sqrt(before[:, [first]]))
+            (z,) = kernels.perturb.scan_batch(z, rows[first], normal(1), each(p), own)
         # The last step and the density of its counts are one kernel.
-        if (stop := last + 1 - is_counted[last]) > first or befores[first]:
-            own = each(_at(sd, [last]))
-            if before := befores[first]:
-                z = z + (np.sqrt(before) * own * normal(1))[:, 0]
-            for a in range(first, stop, longest):
-                part = slice(a, min(a + longest, stop))
-                noise = normal(part.stop - a)
-                (z,) = kernels.move.scan_batch(z, rows[part], weights[part], noise, each(p), own)
+        for a in range(first, stop := last + 1 - is_counted[last], longest):
+            part = slice(a, min(a + longest, stop))
+            noise = normal(part.stop - a)
+            (z,) = kernels.move.scan_batch(z, rows[part], noise, each(p), each(sd[:, part]))
         first = last + 1
         if not is_counted[last]:
             yield Generation(z, None, None, z, np.zeros(runs), np.full(runs, count))
@@ -108,7 +107,9 @@ def generations(
             shifts = np.where(totals > 0, shifts, -np.inf)
             relative[totals == 0], totals[totals == 0] = 1, count
         scales = count / totals
-        ancestors = resampling.ancestors(relative, scales, offsets[i])
+        # Systematic resampling: particle j is drawn floor(edges[j]) - floor(edges[j-1]) times.
+        edges = (relative.cumsum(axis=1) * scales[:, None] + offsets[i, :, None]).astype(np.intp)
+        ancestors = np.bincount(edges.ravel(), minlength=len(z))[: len(z)].cumsum()
         z, effective = predicted.take(ancestors, axis=0), totals**2 / np.vecdot(relative, relative)
         yield Generation(predicted, sums, ancestors, z, shifts - np.log(scales), effective)
 
@@ -139,40 +140,26 @@ def _at(values: np.ndarray, steps: Any) -> np.ndarray:
     return values if values.shape[1] == 1 else values[:, steps]
 
 
-def suited_level(problem: FilterProblem) -> int:
-    """Give how often to halve a flow's steps, from a Kalman filter's run of the same model."""
-    if problem.ssm.structure.time.discrete:
+def suited_halvings(problem: FilterProblem) -> int:
+    """Give how often to halve a flow's steps, from a Kalman filter's run of the same model.
+
+    Where that fails, as it does at extinction, some simulated paths tell.
+    """
+    ssm, random = problem.ssm, np.random.default_rng(0)
+    if ssm.structure.time.discrete:
         return 0
-    first = problem.first_level()
+    starts = ssm.structure.states.natural(sample_gaussians(ssm.prior[None], _PILOTS, random))
+    first = problem.fewest_halvings()
     with quiet(), contextlib.suppress(Divergence, EcoobsError):
-        # The last halving changed nothing, so the level before it will do.
-        return max(first, problem.solve(False, 1e-2, deepest=first + 4).level - 1)
-    return first + 2
-
-
-class ParticleLikelihood:
-    """A particle filter's estimate of the log-likelihood of one series, at many θ at once."""
-
-    def __init__(self, setup: Setup, unknowns: Unknowns, particles: int, level: int = 0) -> None:
-        self.setup, self.unknowns, self.particles, self.level = setup, unknowns, particles, level
-        self.models = ParametricModel(setup, unknowns)
-        self.grid = FilterProblem(self.models.origin, setup.counts, "ekf").grid(level)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.setup, self.unknowns, self.particles, self.level)
-
-    def values(self, thetas: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """Give an estimate at each row of θ. Its exponential is unbiased."""
-        total, size = np.zeros(len(thetas)), max(1, _BATCH // self.particles)
-        for first in range(0, len(thetas), size):
-            batch = self.models.batch(thetas[first : first + size])
-            starts = sample_gaussians(batch.prior, self.particles, random)
-            for generation in generations(self.models.origin, self.grid, batch, starts, random):
-                total[first : first + size] += generation.loglik
-        return total
+        # The last halving changed nothing, so the steps before it will do.
+        return max(first, problem.solve(False, 1e-2, most_halvings=first + 4).halvings - 1)
+    pilots = Paths(ssm, problem.counts, starts, random, tolerance=1e-3)
+    pilots.advance()
+    return min(max(pilots.halvings.start + 1, first + 2), first + 6)
 
 
 class _Kernels(NamedTuple):
+    perturb: Kernel  # the noise alone
     move: Kernel  # one step
     shared: Kernel  # the highest log-density of a row's counts, and what else its particles share
     weigh: Kernel  # a step, the `sums`, the highest relative log-density, and the densities
@@ -182,11 +169,14 @@ class _Kernels(NamedTuple):
 @derived
 def _kernels(graph: Graph, structure: Structure, block: int) -> _Kernels:
     xp, n, p = CasadiBackend(graph), graph.nx, graph.p
-    z, normal, sd, weight = (ca.SX.sym("argument", size) for size in (n, n, n, 1))
+    transition = Transition(xp, structure)
+    z, normal, sd = (ca.SX.sym("argument", size) for size in (n, transition.normals, n))
     column, r = ca.SX.sym("row", Row.width(graph.nu, graph.ny)), ca.SX.sym("r", graph.ny)
     row, observation = Row.of(column, graph.nu, graph.ny), Observation(xp, structure)
-    ahead = logs_simplified(Transition(xp, structure).mean(z, row, p))
-    moved = ca.if_else(row.moves, ahead, z) + weight * sd * normal
+    perturbed, moved = (
+        each + transition.noise(each, row, p, sd, normal)
+        for each in (z, transition.advance(z, row, p))
+    )
 
     eta = observation.of_particle(moved, row, p)
     centres = ca.vertcat(
@@ -196,7 +186,7 @@ def _kernels(graph: Graph, structure: Structure, block: int) -> _Kernels:
     relative = observation.log_density(eta, row, r) - highest
     # A particle that has overflowed, or whose density is not a number, cannot give the counts.
     is_valid = math.prod([relative < np.inf, *(each < 1e300 for each in moved.elements())])
-    relative, constants = ca.if_else(is_valid, relative, -np.inf), [column, weight, p, sd, r]
+    relative, constants = ca.if_else(is_valid, relative, -np.inf), [column, p, sd, r]
     errors = ca.if_else(ca.fabs(eta - centres) < 1e100, eta - centres, 0)
     results, symbols, terms = ca.extract_parametric(
         ca.vertcat(moved, errors, relative), ca.vertcat(*constants), {"extract_trivial": True}
@@ -204,14 +194,15 @@ def _kernels(graph: Graph, structure: Structure, block: int) -> _Kernels:
     common = ca.vertcat(highest, *symbols)
     one = ca.Function("weigh", [z, normal, common], split(results, [n, graph.ny, 1]))
     block = block if one.n_instructions() < _SHORT else 1
-    states, normals = (ca.SX.sym("block", n, block) for _ in range(2))
+    states, normals = (ca.SX.sym("block", each.numel(), block) for each in (z, normal))
     after, errors, logs = one.map(block)(states, normals, common)
     weighed = [after, ca.sum2(ca.vertcat(errors, errors**2)), ca.mmax(logs), ca.exp(logs)]
 
     peak, unused = observation.log_density(centres, row, r), ca.SX.sym("carry")
     shared = ca.vertcat(ca.if_else(ca.fabs(peak) < np.inf, peak, 0), *terms)
     return _Kernels(
-        Kernel.of([z, column, weight, normal, p, sd], [moved], True),
+        Kernel.of([z, column, normal, p, sd], [perturbed]),
+        Kernel.of([z, column, normal, p, sd], [moved], True),
         Kernel.of([unused, *constants], [unused, shared]),
         Kernel.of([ca.vec(states), ca.vec(normals), common], weighed, True),
         block,

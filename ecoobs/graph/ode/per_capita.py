@@ -13,7 +13,7 @@ from ecoobs.graph.switching.expressions import nodes
 
 def step(graph: Graph, t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX, h: ca.SX) -> tuple[ca.SX, ca.SX]:
     """Give the state after a Dormand-Prince step, and an estimate of its error."""
-    rates, factored = _rates(graph)
+    rates, factored = rates_per_head(graph)
 
     def state(w: ca.SX) -> ca.SX:
         return ca.vertcat(
@@ -28,7 +28,7 @@ def step(graph: Graph, t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX, h: ca.SX) -> tupl
 
 
 @derived
-def _rates(graph: Graph) -> tuple[ca.Function, list[bool]]:
+def rates_per_head(graph: Graph) -> tuple[ca.Function, list[bool]]:
     """Give each state's rate per head if it has one, or else its rate; and tell which."""
     found = [_quotient(graph.f[i], graph.x[i]) for i in range(graph.nx)]
     rates = [graph.f[i] if each is None else each for i, each in enumerate(found)]

@@ -8,7 +8,6 @@ import pandas as pd
 
 from ecoobs.errors import ArgumentError, listing, warn
 from ecoobs.inference.fitting.result import Fit
-from ecoobs.statespace.families import Censored, Discrete
 from ecoobs.statespace.model import families
 
 _LARGE = 5  # from here on, a density at a whole number is close to that number's probability
@@ -90,8 +89,8 @@ def _counts(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     for setup in unknowns.replicates.setups:
         for family, column in zip(kinds, setup.counts.y.T, strict=True):
             y = column[~np.isnan(column)]
-            limit = family.below * (y < family.below) if isinstance(family, Censored) else 0 * y
-            found.append([y, limit - isinstance(family, Discrete)])
+            limit = np.where(y < family.limit, family.limit, 0)
+            found.append([y, limit - family.is_whole])
     counts, marks = np.hstack(found)
     order = np.lexsort([marks, counts])
     return counts[order], marks[order]

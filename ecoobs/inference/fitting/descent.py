@@ -57,7 +57,7 @@ def descend(
         )
         if best > base - GAIN or np.abs(gradient[free]).max() < 1e-2:
             break
-    return Point(best, x, objective.level)
+    return Point(best, x, objective.halvings)
 
 
 def line_scan(objective: Objective, x: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ecoobs.errors import FitWarning, option, require_known, warn
-from ecoobs.filters.kalman.covariance import METHODS
-from ecoobs.inference.filtering import run_filter
+from ecoobs.filters.base import Filter, Task
+from ecoobs.filters.methods import named_filter
 from ecoobs.inference.fitting.descent import descend
 from ecoobs.inference.fitting.objective import FitProblem, Objective
 from ecoobs.inference.fitting.result import Fit
@@ -20,7 +20,7 @@ from ecoobs.inference.fitting.solution import Solution, by_kalman, by_particles,
 from ecoobs.inference.fitting.transform import ParameterTransform
 from ecoobs.inference.fitting.uncertainty import cautions
 from ecoobs.inference.results.estimate import Estimate
-from ecoobs.statespace.initial_state import counted_states
+from ecoobs.statespace.initial import counted_states
 from ecoobs.statespace.parameters.replicates import JointUnknowns, Replicates, for_each, naming
 from ecoobs.statespace.parameters.unknowns import Unknowns
 from ecoobs.statespace.setup import Setup
@@ -94,10 +94,9 @@ def fit(
         level driven to zero, and of a likelihood with no maximum.
     """
     model, random = as_model(plant), generator(seed)
-    method = arguments.choice(str(method).lower(), "method", (*METHODS, "particle"))
-    starts, particles = (
+    chosen, starts = (
+        named_filter(method, ["particle"], particles),
         arguments.whole(starts, "starts"),
-        arguments.whole(particles, "particles", 20),
     )
     names = arguments.names(params.keys() if arguments.is_named(params) else params, "params")  # type: ignore[union-attr]
     require_known("parameter", names, model._scalars)
@@ -113,15 +112,15 @@ def fit(
     free = {k: each for k, each in kinds.items() if fit_noise or getattr(given, k) is None}
     unknowns = JointUnknowns.of(replicates, Unknowns.of(replicates.fullest, names, free), separate)
 
-    problem = FitProblem(ParameterTransform.of(unknowns), method if method in METHODS else "ekf")
+    problem = FitProblem(ParameterTransform.of(unknowns), chosen.kalman)
     objective, x = search(Objective(problem), starts, random, executor)
     solution = by_kalman(objective, x)
-    if method == "particle":
-        solution = by_particles(objective, solution, particles, random)
+    if chosen.is_random:
+        solution = by_particles(objective, solution, int(particles), random)
     return _result(objective, solution, noise, initial, initial_sd)
 
 
-def estimated_noise(setup: Setup, method: str) -> Noise:
+def estimated_noise(setup: Setup, method: Filter) -> Noise:
     """Estimate what a noise leaves out. The populations' levels move together."""
     free = {
         kind: kind == "measurement"
@@ -177,8 +176,9 @@ def _result(
         estimates = list[Estimate]()
         for label, each, run in zip(replicates.labels, models, filters, strict=True):
             with naming(replicates.by, label):
+                task = Task(each, each.defaults["noise"], run.ssm.prior, run.counts)
                 estimates.append(
-                    run_filter(each, each.defaults["noise"], run.method, run.ssm.prior, run.counts)
+                    Estimate._of(objective.problem.method.run(task, False), task.noise)
                 )
         loglik = sum(each.loglik or 0.0 for each in estimates)
         count_loglik = sum(each.count_loglik or 0.0 for each in estimates)

@@ -16,8 +16,7 @@ from ecoobs.graph.graph import KINKS, Graph, Lowered, derived, reads
 from ecoobs.graph.kernel import Kernel
 from ecoobs.graph.switching.expressions import nodes, operations
 from ecoobs.statespace.data.counts import filled
-from ecoobs.statespace.initial import sizes
-from ecoobs.statespace.initial_state import counted_states
+from ecoobs.statespace.initial import counted_states, sizes
 from ecoobs.statespace.setup import Setup
 
 _SAMPLES = 400

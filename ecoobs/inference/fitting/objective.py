@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecoobs.errors import EcoobsError
-from ecoobs.filters.joint import JointLikelihood
+from ecoobs.filters.base import Filter, JointLikelihood
+from ecoobs.filters.diagnostics import Divergence
 from ecoobs.filters.kalman.passes import FilterProblem
-from ecoobs.filters.kalman.recursions import Divergence
 from ecoobs.inference.fitting.transform import ParameterTransform
+from ecoobs.statespace.refinement import refine
 
 _TOLERANCE = 1e-3  # of a flow's steps while searching, in standard deviations
 _AGREEMENT = 1e-2  # in log-likelihood, between the search's steps and those laid out for a point
@@ -24,7 +25,7 @@ class Point(NamedTuple):
 
     cost: float
     x: np.ndarray
-    level: int = 0
+    halvings: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +33,14 @@ class FitProblem:
     """Everything that defines a fit, as data that can be sent to another process."""
 
     transform: ParameterTransform
-    method: str
+    method: Filter
     noise_prior: bool = False
 
     def penalty(self, points: np.ndarray) -> tuple[np.ndarray | float, np.ndarray | float]:
         """Give minus the log-prior of the noise, if there is one, and its gradient.
 
         On a short series the likeliest level of a noise is often zero, and a band of no width
-        follows. This prior is proportional to each level below its start, and flat above.
+        follows. This prior is proportional to each halvings below its start, and flat above.
         """
         if not self.noise_prior:
             return 0.0, 0.0
@@ -50,7 +51,7 @@ class Objective:
     """Minus the log-likelihood, with any penalty. It is infinite where the filter fails."""
 
     def __init__(self, problem: FitProblem) -> None:
-        self.problem, self.transform, self.level = problem, problem.transform, 0
+        self.problem, self.transform, self.halvings = problem, problem.transform, 0
         self.likelihood = JointLikelihood(self.transform.unknowns, problem.method)
         origin = self.likelihood.parts[0].models.origin
         self.is_discrete, self.is_traced = (
@@ -58,12 +59,12 @@ class Objective:
             origin.system.graph.is_traced,
         )
 
-    def at_level(self, level: int) -> "Objective":
-        """Give the same with a flow's steps halved `level` times."""
-        if level == self.level or self.is_discrete:
+    def with_halvings(self, halvings: int) -> "Objective":
+        """Give the same with a flow's steps halved so often."""
+        if halvings == self.halvings or self.is_discrete:
             return self
         other = copy.copy(self)
-        other.level, other.likelihood = level, self.likelihood.at_level(level)
+        other.halvings, other.likelihood = halvings, self.likelihood.with_halvings(halvings)
         return other
 
     def filters_at(self, x: np.ndarray) -> list[FilterProblem]:
@@ -105,22 +106,25 @@ class Objective:
         """Evaluate with shorter steps, so that no point gains from the errors of long ones."""
         if self.is_discrete:
             return Point(self.value(x), x)
-        deepest, filters = self.level + HALVINGS, self.filters_at(x)
+        most_halvings, filters = self.halvings + HALVINGS, self.filters_at(x)
         try:
-            runs = [each.solve(False, _TOLERANCE, deepest=deepest) for each in filters]
+            runs = [each.solve(False, _TOLERANCE, most_halvings=most_halvings) for each in filters]
         except (Divergence, EcoobsError):
             runs = []
         if not runs:
-            return Point(np.inf, x, self.level)
+            return Point(np.inf, x, self.halvings)
         cost = float(self.problem.penalty(x)[0] - sum(run.loglik for run in runs))
-        # The last halving changed nothing, so the level before it will do.
-        level = max(0, *(run.level - 1 for run in runs))
+        # The last halving changed nothing, so the steps before it will do.
+        halvings = max(0, *(run.halvings - 1 for run in runs))
         # Those steps were laid out for the point's own seasons and forcing. The search's are not.
-        while filters[0].ssm.structure.free and level < deepest + 2:
-            if abs(self.at_level(level).value(x) - cost) < _AGREEMENT + 1e-4 * abs(cost):
-                break
-            level += 1
-        return Point(cost, x, level)
+        if filters[0].ssm.structure.free:
+            halvings = refine(
+                lambda count: self.with_halvings(count).value(x),
+                lambda value, _: abs(value - cost),
+                _AGREEMENT + 1e-4 * abs(cost),
+                range(halvings, most_halvings + 3),
+            ).halvings
+        return Point(cost, x, halvings)
 
     def _differences(self, x: np.ndarray, cost: float, which: np.ndarray) -> np.ndarray:
         """Give derivatives by central differences, or one-sided ones beside a failure or a jump."""

@@ -18,14 +18,14 @@ def maximize(
 ) -> Point:
     """Search from the given values and from the best of some random ones."""
     origin = np.zeros(len(objective.transform.labels))
-    objective = objective.at_level(_first_level(objective, origin))
+    objective = objective.with_halvings(_fewest_halvings(objective, origin))
     points = [origin, *_scattered(objective, starts - 1, random)]
     if objective.transform.is_location.any():  # a descent may switch off what a scan would find
         points.insert(1, line_scan(objective, origin))
     work = (
         functools.partial(_search, objective)
         if executor is None
-        else functools.partial(_search_afresh, objective.problem, objective.level)
+        else functools.partial(_search_afresh, objective.problem, objective.halvings)
     )
     found = mapped(work, points, executor, "Fitting")
     found += [_search(objective, x) for x in _exact_starts(objective, min(found, key=_cost).x)]
@@ -33,24 +33,26 @@ def maximize(
     least = min(map(_cost, found))
     best = next(each for each in found if each.cost <= least + GAIN)
     for _ in range(_ROUNDS):  # the optimum may need shorter steps than the start did
-        if best.level <= objective.level:
+        if best.halvings <= objective.halvings:
             break
-        objective = objective.at_level(best.level)
+        objective = objective.with_halvings(best.halvings)
         if (again := _search(objective, best.x)).cost < np.inf:
             best = again
     return best
 
 
-def _first_level(objective: Objective, origin: np.ndarray) -> int:
+def _fewest_halvings(objective: Objective, origin: np.ndarray) -> int:
     """Give the halvings that the start needs, wherever its locations are put."""
     if objective.is_discrete:
         return 0
     transform, points = objective.transform, [origin]
-    objective = objective.at_level(max(run.first_level() for run in objective.filters_at(origin)))
+    objective = objective.with_halvings(
+        max(run.fewest_halvings() for run in objective.filters_at(origin))
+    )
     for i in np.flatnonzero(transform.is_location & ~transform.is_log).tolist():
         places = np.quantile(transform.scan(origin, i), [0.237, 0.519, 0.761])
         points += list(places[:, None] * np.eye(len(origin))[i])
-    return max(objective.refined(each).level for each in points)
+    return max(objective.refined(each).halvings for each in points)
 
 
 def _scattered(objective: Objective, count: int, random: np.random.Generator) -> list[np.ndarray]:
@@ -102,5 +104,5 @@ def _search(objective: Objective, x: np.ndarray) -> Point:
     return found if objective.is_discrete else objective.refined(found.x)
 
 
-def _search_afresh(problem: FitProblem, level: int, x: np.ndarray) -> Point:
-    return _search(Objective(problem).at_level(level), x)
+def _search_afresh(problem: FitProblem, halvings: int, x: np.ndarray) -> Point:
+    return _search(Objective(problem).with_halvings(halvings), x)

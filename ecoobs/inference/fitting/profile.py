@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from ecoobs.errors import FitWarning, warn
-from ecoobs.filters.particle.bootstrap import suited_level
+from ecoobs.filters.particle.bootstrap import suited_halvings
 from ecoobs.inference.fitting import profiling
 from ecoobs.inference.fitting.objective import Objective, Point
 from ecoobs.inference.fitting.response_surface import ResponseSurface
@@ -130,38 +130,42 @@ def profile(solution: Solution, i: int, level: float, side: str, loglik: float) 
 def _minimizer(objective: Objective, solution: Solution, i: int) -> profiling.Minimizer:
     """Minimise with steps that are as short as each place needs, up to a limit."""
     first, covariance = (
-        solution.point.level,
+        solution.point.halvings,
         np.nan_to_num(solution.uncertainty.covariance, posinf=1),
     )
-    deepest, random = first + _HALVINGS[bool(solution.particles)], np.random.default_rng(0)
+    most_halvings, random = first + _HALVINGS[bool(solution.particles)], np.random.default_rng(0)
     given = covariance - np.outer(covariance[i], covariance[i]) / (covariance[i, i] or 1)
     free = np.arange(len(covariance)) != i
 
-    def first_level(x: np.ndarray) -> int:
-        return max([first, *(run.first_level(deepest + 1) for run in objective.filters_at(x))])
+    def fewest_halvings(x: np.ndarray) -> int:
+        return max(
+            [first, *(run.fewest_halvings(most_halvings + 1) for run in objective.filters_at(x))]
+        )
 
     def by_kalman(place: float, near: list[Point]) -> Point | None:
-        if (level := first_level(np.where(free, solution.point.x, place))) > deepest:
+        if (halvings := fewest_halvings(np.where(free, solution.point.x, place))) > most_halvings:
             return None
-        level = max(level, near[-1].level)
+        halvings = max(halvings, near[-1].halvings)
         while True:
-            shorter = objective.at_level(level)
+            shorter = objective.with_halvings(halvings)
             found = profiling.minimizer(shorter, i)(place, near)
             if found is None or objective.is_discrete:
                 return found
             exact = shorter.refined(found.x)
-            if abs(exact.cost - found.cost) < _PRECISION or level == deepest:
-                return exact._replace(level=level)
-            level = min(max(exact.level, level + 1), deepest)
+            if abs(exact.cost - found.cost) < _PRECISION or halvings == most_halvings:
+                return exact._replace(halvings=halvings)
+            halvings = min(max(exact.halvings, halvings + 1), most_halvings)
 
     def by_particles(place: float, near: list[Point]) -> Point | None:
         transform = objective.transform
         guess = transform.clipped(profiling.guessed(i, place, near)[-1])
-        if first_level(guess) > deepest:
+        if fewest_halvings(guess) > most_halvings:
             return None
-        if (level := max([first, *map(suited_level, objective.filters_at(guess))])) > deepest:
+        if (
+            halvings := max([first, *map(suited_halvings, objective.filters_at(guess))])
+        ) > most_halvings:
             return None
-        surface = ResponseSurface(transform, solution.particles, level, random)
+        surface = ResponseSurface(transform, solution.particles, halvings, random)
         return surface.minimize(guess, given, free, 1).point
 
     return by_particles if solution.particles else by_kalman

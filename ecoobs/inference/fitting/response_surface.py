@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ecoobs.filters.joint import JointParticleLikelihood
+from ecoobs.filters.base import JointLikelihood
+from ecoobs.filters.particle.method import ParticleMethod
 from ecoobs.inference.fitting.objective import Point
 from ecoobs.inference.fitting.transform import ParameterTransform
 from ecoobs.support.batch import progress
@@ -36,10 +37,14 @@ class ResponseSurface:
     """Minus a particle filter's log-likelihood, in the coordinates of a search."""
 
     def __init__(
-        self, transform: ParameterTransform, particles: int, level: int, random: np.random.Generator
+        self,
+        transform: ParameterTransform,
+        particles: int,
+        halvings: int,
+        random: np.random.Generator,
     ) -> None:
-        self.transform, self.level, self.random = transform, level, random
-        self.likelihood = JointParticleLikelihood(transform.unknowns, particles, level)
+        self.transform, self.halvings, self.random = transform, halvings, random
+        self.likelihood = JointLikelihood(transform.unknowns, ParticleMethod(particles), halvings)
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """Estimate the cost at each row."""
@@ -58,7 +63,7 @@ class ResponseSurface:
         """Move the `free` coordinates until `rests` rounds in a row promise next to no gain."""
         x, hessian, k = x.copy(), np.zeros_like(covariance), int(free.sum())
         if not k:
-            return Peak(Point(self.repeated(x)[0], x, self.level), hessian, True)
+            return Peak(Point(self.repeated(x)[0], x, self.halvings), hessian, True)
         factor, half = _factor(covariance[np.ix_(free, free)]), max(8, (k + 1) * (k + 2))
         points, costs, rested, cost = np.empty((0, len(x))), np.empty(0), 0, math.inf
         for _ in progress(range(_ROUNDS), "Fitting") if rests > 1 else range(_ROUNDS):
@@ -87,7 +92,7 @@ class ResponseSurface:
                 break
             wider = factor @ directions / np.sqrt(np.clip(sizes, 0.5, 16))
             factor = _factor(wider @ wider.T)
-        return Peak(Point(cost, x, self.level), hessian, rested == rests)
+        return Peak(Point(cost, x, self.halvings), hessian, rested == rests)
 
     def unskewed(self, peak: Peak) -> np.ndarray:
         """Take Newton steps with the gradient from a narrow design, which skew hardly biases."""

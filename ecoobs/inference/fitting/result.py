@@ -14,8 +14,8 @@ from ecoobs.inference.fitting.profile import SIDES, Profile, profile
 from ecoobs.inference.fitting.solution import Solution
 from ecoobs.inference.fitting.uncertainty import is_clumping
 from ecoobs.inference.results import formulas
-from ecoobs.inference.results.estimate import BAND
 from ecoobs.support import arguments, report
+from ecoobs.support.report import BAND
 from ecoobs.systems.model import Model
 from ecoobs.systems.stochastic.noise import Noise
 

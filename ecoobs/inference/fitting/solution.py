@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ecoobs.errors import ArgumentError, EcoobsError, listing, option, plural
-from ecoobs.filters.particle.bootstrap import suited_level
-from ecoobs.inference.filtering import contradiction, diagnosed
+from ecoobs.filters.diagnostics import contradiction, diagnosed
+from ecoobs.filters.particle.bootstrap import suited_halvings
+from ecoobs.filters.particle.method import ParticleMethod
 from ecoobs.inference.fitting import optimize
 from ecoobs.inference.fitting.convergence import Optimum, hessian_above_floor, settle
 from ecoobs.inference.fitting.objective import FitProblem, Objective, Point
 from ecoobs.inference.fitting.response_surface import REPEATS, ResponseSurface
 from ecoobs.inference.fitting.uncertainty import Uncertainty, assess, vanishing
-from ecoobs.inference.particles import require_inexact
 from ecoobs.statespace.parameters.replicates import naming
 
 _SMALLEST_NOISE = -2.0  # the logarithm of its ratio to its start, from which the particles go on
@@ -52,7 +52,7 @@ def search(
     best = optimize.maximize(objective, starts, random, executor)
     if best.cost == np.inf:
         _explain_failure(objective)
-    return objective.at_level(best.level + 1), best.x
+    return objective.with_halvings(best.halvings + 1), best.x
 
 
 def by_kalman(objective: Objective, x: np.ndarray) -> Solution:
@@ -77,12 +77,12 @@ def by_particles(
     if not (filters := objective.filters_at(x)):
         filters = objective.filters_at(x := rough.point.x)
     for setup, run in zip(replicates.setups, filters, strict=True):
-        require_inexact(setup.model, run.ssm, setup.counts, "ekf")
+        ParticleMethod(particles).check(setup.model, run.ssm, setup.counts, "ekf")
     # Along a flat ridge a small error of the steps moves the optimum far, so halve them once more.
-    level = max(map(suited_level, filters)) + (not objective.is_discrete)
+    halvings = max(map(suited_halvings, filters)) + (not objective.is_discrete)
     if filters[0].ssm.structure.free:
-        level = max(level, objective.level - 1)
-    surface, covariance = ResponseSurface(transform, particles, level, random), found.covariance
+        halvings = max(halvings, objective.halvings - 1)
+    surface, covariance = ResponseSurface(transform, particles, halvings, random), found.covariance
     if surface.repeated(0 * x)[0] < surface.repeated(x)[0] - 2:
         x, covariance = 0 * x, 0.1**2 * np.eye(len(x))
     peak = surface.minimize(x, covariance, np.ones(len(x), dtype=bool), 3)
@@ -103,7 +103,7 @@ def by_particles(
     smooth = np.zeros(len(x), dtype=bool)
     optimum = Optimum(peak.point, peak.converged, 0 * x, peak.hessian, smooth, 0 * peak.hessian)
     uncertainty = assess(transform, optimum, vanished)
-    return Solution(objective.problem, Point(cost, x, level), uncertainty, particles, scatter)
+    return Solution(objective.problem, Point(cost, x, halvings), uncertainty, particles, scatter)
 
 
 def _explain_failure(objective: Objective) -> None:
@@ -113,5 +113,5 @@ def _explain_failure(objective: Objective) -> None:
     for label, setup, run in zip(replicates.labels, replicates.setups, filters, strict=True):
         with naming(replicates.by, label), diagnosed(setup.model, setup.noise.scale, setup.counts):
             if (found := run.solve(False)).contradictions.any():
-                raise EcoobsError(contradiction(setup.counts, found))
+                raise EcoobsError(contradiction(setup.counts, found.contradictions))
     raise EcoobsError("Every search ended where the filter fails. Start from other values.")

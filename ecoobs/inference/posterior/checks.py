@@ -9,18 +9,16 @@ from scipy import special, stats
 
 from ecoobs.errors import listing, option
 from ecoobs.filters import diagnostics
-from ecoobs.filters.jumps import check_jumps
-from ecoobs.filters.kalman.recursions import Divergence
+from ecoobs.filters.diagnostics import Divergence, check_jumps
 from ecoobs.graph.frontend.lowering import lower
-from ecoobs.inference.posterior.pooling import Marginals
 from ecoobs.inference.posterior.problem import Problem
 from ecoobs.inference.posterior.sampler import RUNS, Draws
 from ecoobs.inference.posterior.target import PARTICLE_ERROR, STEP_ERROR, Target
-from ecoobs.statespace.families import Gaussian
+from ecoobs.inference.results.marginals import Marginals
+from ecoobs.statespace.families import NormalFamily
 
 _DISAGREED = 1.05  # R-hat
 _FEWEST_EFFECTIVE = 0.1  # as a share of the draws
-_BROKEN = 0.01  # the share of futures that may break down unremarked
 _PRESSED = -0.5  # the mean of a parameter's draws, in sds of its prior, that hints at another sign
 _TREND = 0.9  # the rank correlation of counts with time
 _VALLEY = 6  # how many times denser the peaks on both sides of it must be
@@ -43,8 +41,8 @@ def unreliable(target: Target, draws: Draws, random: np.random.Generator) -> lis
             f"only {draws.effective.min():.0f} independent ones. Narrow the priors, or ask for "
             "more " + option("draws") + "."
         )
-    is_deepest = target.level == target.deepest
-    if draws.is_cut_off or (is_deepest and target.step_error(z) > 10 * STEP_ERROR):
+    is_finest = target.halvings == target.most_halvings
+    if draws.is_cut_off or (is_finest and target.step_error(z) > 10 * STEP_ERROR):
         found.append(
             "The steps between counts could not be made short enough for these draws. The model "
             "may be chaotic, or the priors may allow very fast rates: narrow them."
@@ -167,7 +165,7 @@ def of_trends(problem: Problem) -> list[str]:
 
 def of_filter(target: Target, draws: Draws, bands: list[Marginals]) -> list[str]:
     """Say if the likeliest draw misses the counts, or a Gaussian filter does not suit them."""
-    if target.method == "particle":
+    if target.filter.is_random:
         return []
     problem, z = target.problem, draws.z.reshape(-1, target.size)
     best = (draws.loglik.ravel() - (z**2).sum(axis=1) / 2).argmax()
@@ -179,8 +177,8 @@ def of_filter(target: Target, draws: Draws, bands: list[Marginals]) -> list[str]
         batch, counts = part.models.batch(theta[None, own]), part.setup.counts
         ssm = part.models.origin.run_of(batch, 0)
         families = zip(model.output_labels, ssm.structure.families, strict=True)
-        as_given = tuple(Gaussian("log") if name in problem.limits else f for name, f in families)
-        found += check_jumps(ssm, counts, np.dstack(list(band.states.values())), warns=False)
+        as_given = tuple(NormalFamily("log") if k in problem.limits else f for k, f in families)
+        found += check_jumps(ssm, counts, np.dstack(list(band.states.values())))[0]
         found += diagnostics.small_numbers(model, ssm.structure._replace(families=as_given), counts)
         with contextlib.suppress(Divergence):
             run, missing = part.smoothed(batch, 0), np.where(np.isnan(counts.y), np.nan, 0)
@@ -196,18 +194,6 @@ def of_filter(target: Target, draws: Draws, bands: list[Marginals]) -> list[str]
             "bands may be too narrow."
         )
     return list(dict.fromkeys(found))
-
-
-def of_futures(times: np.ndarray, broken: np.ndarray) -> list[str]:
-    """Say if many futures are not numbers, given the share of them at each time."""
-    if broken[-1] <= _BROKEN:
-        return []
-    return [
-        f"{100 * broken[-1]:.0f} % of the futures break down, from time "
-        f"{times[(broken > _BROKEN).argmax()]:.10g} on: a value overflows, or leaves the domain of "
-        "the equations. The bands leave them out from then on, and a risk counts only what they "
-        "did before. End timepts earlier, or narrow the priors."
-    ]
 
 
 def _valley(values: np.ndarray) -> tuple[float, float] | None:

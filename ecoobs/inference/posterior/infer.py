@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ecoobs.errors import ArgumentError, EcoobsError, option, require_known, unknown, warn
+from ecoobs.filters.diagnostics import contradiction, diagnosed
 from ecoobs.filters.kalman.covariance import METHODS
-from ecoobs.inference.filtering import contradiction, diagnosed
 from ecoobs.inference.posterior.member import Member
 from ecoobs.inference.posterior.posterior import REGRESSION, Posterior
 from ecoobs.inference.posterior.problem import PriorError, Problem
@@ -244,8 +244,8 @@ def _explain(target: Target) -> None:
                     + option("initial")
                     + "."
                 )
-            if (found := run.solve(False, deepest=target.deepest)).contradictions.any():
-                raise EcoobsError(contradiction(counts, found))
+            if (found := run.solve(False, most_halvings=target.most_halvings)).contradictions.any():
+                raise EcoobsError(contradiction(counts, found.contradictions))
     raise EcoobsError(
         "The filter fails at nearly every draw from the priors. Narrow them, or give "
         + option("initial")

@@ -1,6 +1,7 @@
 """One model's part in a posterior: its draws, its states and its notes."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,21 +10,85 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ecoobs.errors import EcoobsError, option
+from ecoobs.filters.base import Likelihood
 from ecoobs.graph.frontend import equations
-from ecoobs.inference.posterior import checks, states
-from ecoobs.inference.posterior.pooling import Marginals, pooled
+from ecoobs.inference.posterior import checks
 from ecoobs.inference.posterior.problem import Problem
 from ecoobs.inference.posterior.sampler import Draws
 from ecoobs.inference.posterior.target import Target
 from ecoobs.inference.results import formulas
-from ecoobs.inference.results.estimate import BAND
+from ecoobs.inference.results.ensemble import DRAWS, Ensemble, Forecast, PathSource, affordable
+from ecoobs.inference.results.marginals import Marginals, pooled
+from ecoobs.statespace.data.counts import Counts
+from ecoobs.statespace.parameters.draws import ParameterDraws
 from ecoobs.statespace.parameters.replicates import naming
 from ecoobs.support import report
+from ecoobs.support.batch import generator
+from ecoobs.support.report import BAND
+
+_SMOOTHED = 500  # draws of the unknowns, at most; twice as many for a particle filter
+
+
+class _JointDraws:
+    """Draws of θ, each with paths in every series. They are made when they are first needed."""
+
+    def __init__(self, target: Target, thetas: np.ndarray, seed: int) -> None:
+        self.target, self.thetas, self.seed = target, thetas, seed
+
+    def thinned(self, rows: Counts) -> tuple[np.ndarray, int]:
+        """Choose evenly spread draws of θ, and how many states to draw for each."""
+        points = affordable(self.target.problem.model, rows, DRAWS)
+        count = min(len(self.thetas), _SMOOTHED * (1 + self.target.filter.is_random), points)
+        return np.arange(count) * len(self.thetas) // count, points // count
+
+    @functools.cached_property
+    def drawn(self) -> tuple[np.ndarray, list[Ensemble]]:
+        """The position of each path's θ among the draws, and the paths of each series."""
+        parts, unknowns = self.target.likelihood.parts, self.target.problem.unknowns
+        chosen, each = self.thinned(
+            max((p.setup.counts for p in parts), key=lambda c: len(c.times))
+        )
+        random, found = generator([self.seed, 1]), []
+        for part, own in zip(parts, unknowns.columns, strict=True):
+            thetas = self.thetas[chosen][:, own]
+            found.append(_ensemble(part, thetas, part.draw_paths(thetas, each, random)))
+        kept = _sound(np.hstack([each.x for each in found]))
+        return chosen.repeat(each)[kept], [ensemble.take(kept) for ensemble in found]
+
+
+class _Series(PathSource):
+    """One series of a posterior. `last` has the draws at its last row."""
+
+    def __init__(self, joint: _JointDraws, position: int, rows: Counts, last: Ensemble) -> None:
+        self.model, self.rows, self._last = last.model, rows, last
+        self._joint, self._position = joint, position
+
+    @property
+    def paths(self) -> Ensemble:
+        return self._joint.drawn[1][self._position]
+
+    def ends(self, count: int, random: np.random.Generator) -> Ensemble:
+        return self._last.spread(count)
+
+
+def _ensemble(part: Likelihood, thetas: np.ndarray, x: np.ndarray) -> Ensemble:
+    draws = ParameterDraws.of(part.unknowns, thetas.repeat(len(x) // len(thetas), axis=0))
+    return Ensemble(part.setup.model, draws, part.setup.counts, x)
+
+
+def _sound(x: np.ndarray) -> np.ndarray:
+    if not (kept := ~np.isnan(x).any(axis=(1, 2))).mean() > 0.5:
+        raise EcoobsError(
+            "The smoother fails for most draws. Check the priors and the start or, for a particle "
+            "filter, use more " + option("particles") + "."
+        )
+    return kept
 
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """The draws of one model. It has one of the `ensembles` for each series.
+    """The draws of one model. It has one of the `sources` of paths for each series.
 
     The `doubts` are the notes that are also warned of.
     """
@@ -31,7 +96,8 @@ class Member:
     problem: Problem
     method: str
     sampled: Draws
-    ensembles: list[states.Ensemble]
+    joint: _JointDraws
+    sources: list[PathSource]
     doubts: list[str]
     notes: list[str]
 
@@ -40,22 +106,18 @@ class Member:
         """Draw the states of each series, and check the result."""
         target = sampled.target
         assert isinstance(target, Target)
-        problem = target.problem
-        thetas, columns = (
-            problem.thetas(sampled.z.reshape(-1, target.size)),
-            problem.unknowns.columns,
-        )
-        if target.method == "particle":
-            drawn = [
-                states.traced(p, thetas[:, own], random)
-                for p, own in zip(target.particle.parts, columns, strict=True)
-            ]
-        else:
-            drawn = [
-                states.smoothed(p, thetas[:, own], random)
-                for p, own in zip(target.kalman.parts, columns, strict=True)
-            ]
-        ensembles, marginals = map(list, zip(*drawn, strict=True))
+        problem, sources, marginals = target.problem, list[PathSource](), []
+        every = problem.thetas(sampled.z.reshape(-1, target.size))
+        joint = _JointDraws(target, every, int(random.integers(2**62)))
+        for i, part in enumerate(target.likelihood.parts):
+            chosen, each = joint.thinned(rows := part.setup.counts)
+            thetas = every[chosen][:, problem.unknowns.columns[i]]
+            x, outputs, last = part.draw_rows(thetas, each, random)
+            by_row = _ensemble(part, thetas, x).take(kept := _sound(x))
+            outputs = outputs if outputs is None else outputs[kept]
+            marginals.append(by_row.marginals(random, part.models.origin, outputs))
+            ends = dataclasses.replace(by_row.last(1), x=last[kept, None])
+            sources.append(_Series(joint, i, rows, ends))
         bands = [pooled([each], np.ones(1)) for each in marginals]
         doubts = checks.unreliable(target, sampled, random)
         notes = (
@@ -65,12 +127,8 @@ class Member:
             + checks.of_signs(target, sampled)
             + checks.of_filter(target, sampled, bands)
         )
-        method = (
-            f"{target.particles:,} particles"
-            if target.method == "particle"
-            else target.method.upper()
-        )
-        return cls(problem, method, sampled, ensembles, doubts, doubts + notes), marginals
+        found = cls(problem, str(target.filter), sampled, joint, sources, doubts, doubts + notes)
+        return found, marginals
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -89,19 +147,19 @@ class Member:
         ]
         return pd.DataFrame(rows, list(named), ["kind", "median", "lower", "upper"])
 
-    def forecast(
-        self, timepts: Any, inputs: Any, random: np.random.Generator
-    ) -> tuple["Member", list[Marginals]]:
+    def forecast(self, timepts: Any, inputs: Any, seed: int) -> tuple["Member", list[Marginals]]:
         """Carry each series on."""
-        replicates, found = self.problem.unknowns.replicates, []
-        for label, ensemble in zip(replicates.labels, self.ensembles, strict=True):
+        replicates, random = self.problem.unknowns.replicates, generator(seed)
+        sources, marginals, doubts = list[PathSource](), [], list[str]()
+        for label, source in zip(replicates.labels, self.sources, strict=True):
             with naming(replicates.by, label):
-                found.append(ensemble.forecast(timepts, inputs, random))
-        ensembles, marginals, broken = map(list, zip(*found, strict=True))
-        doubts = checks.of_futures(ensembles[0].rows.times, np.max(broken, axis=0))
-        return dataclasses.replace(
-            self, ensembles=ensembles, doubts=doubts, notes=doubts + self.notes
-        ), marginals
+                ahead = Forecast(source, timepts, inputs, int(random.integers(2**62)))
+                futures = ahead.futures(DRAWS, random)
+            sources.append(ahead)
+            marginals.append(futures.marginals(random))
+            doubts = doubts or list(futures.doubts)
+        notes = doubts + self.notes
+        return dataclasses.replace(self, sources=sources, doubts=doubts, notes=notes), marginals
 
     def knows(self, text: Any) -> bool:
         """Tell whether it has every name in a formula."""

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import copy
-import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,27 +14,26 @@ from numpy.typing import ArrayLike
 
 from ecoobs.errors import ArgumentError, listing, warn
 from ecoobs.inference.posterior.member import Member
-from ecoobs.inference.posterior.plot import plot
-from ecoobs.inference.posterior.pooling import Marginals, pooled
 from ecoobs.inference.posterior.regression import regression
 from ecoobs.inference.posterior.wording import attributed, described
-from ecoobs.inference.results.estimate import BAND, Bands
-from ecoobs.statespace.parameters.replicates import Replicates, naming
+from ecoobs.inference.results.base import TABLES, Inferred, Sources
+from ecoobs.inference.results.marginals import Marginals, pooled
+from ecoobs.inference.results.plot import plot
+from ecoobs.statespace.initial import counted_states
 from ecoobs.support.batch import generator
+from ecoobs.support.report import BAND
 
 REGRESSION = "regression"
-_TABLES = [
-    ("states", "lower", "upper"),
-    ("parameters", "parameters_lower", "parameters_upper"),
-    ("predicted", "predicted_lower", "predicted_upper"),
-]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior(Bands):
+class Posterior(Inferred):
     """The result of `infer`. Its bands include the doubt in the parameters and the noise.
 
     Its tables have a row for each row of the data. With `by`, the series comes first in the index.
+
+    ``found["B/K"]`` gives joint draws of any formula in the states, outputs, inputs and parameters,
+    with time down the rows and a column for each draw of the path and the parameters together.
 
     Attributes
     ----------
@@ -67,10 +64,10 @@ class Posterior(Bands):
     members: dict[Hashable, Posterior]
     notes: list[str]
     _parts: list[Member]
-    _weights: pd.Series  # of the models, without the regression
+    _sources: Sources  # its weights are those of the models, without the regression
     _seed: int
     _dropped: Sequence[str]  # the notes on models that were left out
-    _risk: Callable[[str, np.random.Generator], pd.Series] | None = None  # of a forecast
+    _regressed: list[Marginals]  # for each series, if the regression takes part
 
     @classmethod
     def _of(
@@ -91,13 +88,14 @@ class Posterior(Bands):
             shares[REGRESSION] = of_regression
         bands = [pooled(each, shares.to_numpy()) for each in zip(*every, strict=True)]
         replicates, tables = parts[0].problem.unknowns.replicates, {}
-        for kind, names in enumerate(_TABLES):
+        sources = Sources([p.sources for p in parts], weights, replicates.by, (*replicates.labels,))
+        for kind, names in enumerate(TABLES):
             for end, name in enumerate(names):
                 frames = [
-                    pd.DataFrame({k: v[end] for k, v in band[kind].items()}, ensemble.rows.index)
-                    for band, ensemble in zip(bands, parts[0].ensembles, strict=True)
+                    pd.DataFrame({k: v[end] for k, v in band[kind].items()}, source.rows.index)
+                    for band, source in zip(bands, parts[0].sources, strict=True)
                 ]
-                tables[name] = _stacked(frames, replicates)
+                tables[name] = sources.stacked(frames)
         members = {
             name: cls._of([part], [own], pd.Series({name: 1.0}), False, seed)
             for name, part, own in zip(weights.index, parts, marginals, strict=True)
@@ -109,12 +107,13 @@ class Posterior(Bands):
         return cls(
             **tables,
             weights=shares,
-            _weights=weights,
+            _sources=sources,
             members=members,
             notes=[*dropped, *said, *own_notes],
             _parts=parts,
             _seed=seed,
             _dropped=dropped,
+            _regressed=regressed,
         )
 
     @property
@@ -157,35 +156,18 @@ class Posterior(Bands):
         timepts : array_like
             Times from that of the last row on.
         inputs : number, array_like or mapping, optional
-            The model's inputs at those times, as for `simulate`.
+            The model's inputs at those times, as for `simulate`. A mapping may also give the
+            columns that the noise reads, which otherwise keep their last values.
         """
-        random, parts, marginals = generator(self._seed), [], []
-        for part in self._parts:
-            ahead, own = part.forecast(timepts, inputs, random)
+        weights, parts, marginals = self._sources.weights, [], []
+        for i, part in enumerate(self._parts):
+            ahead, own = part.forecast(timepts, inputs, self._seed + i)
             parts.append(ahead)
             marginals.append(own)
-        for note in attributed(
-            {k: part.doubts for k, part in zip(self._weights.index, parts, strict=True)}
-        ):
+        for note in attributed({k: p.doubts for k, p in zip(weights.index, parts, strict=True)}):
             warn(note)
-        found = self._of(
-            parts, marginals, self._weights, bool(self.members), self._seed + 1, self._dropped
-        )
-        return found._forecast_from(self, np.array(timepts, dtype=float), copy.deepcopy(inputs))
-
-    def risk(self, condition: str, *, seed: Any = 0) -> pd.Series:
-        """Give, for a forecast, the chance that a condition has held at one of its times so far.
-
-        Parameters
-        ----------
-        condition : str
-            In the states, outputs, inputs and parameters: ``"lynx < 5"``.
-        seed : int, default 0
-            For the simulated futures.
-        """
-        if self._risk is None:
-            raise ArgumentError("A risk belongs to a forecast: call forecast(timepts).risk(...).")
-        return self._risk(condition, generator(seed))
+        seed = self._seed + len(parts)
+        return self._of(parts, marginals, weights, bool(self.members), seed, self._dropped)
 
     def plot(
         self, truth: Any = None, names: Sequence[str] | None = None, series: Any = None
@@ -201,29 +183,38 @@ class Posterior(Bands):
         series : label or list, optional
             With `by`, those to show.
         """
-        return plot(self, self._parts[0], truth, names, series)
+        return plot(self, truth, names, series)
 
     def __str__(self) -> str:
-        return described(self, self._parts, self._risk is not None)
+        return described(self, self._parts, self._sources.is_forecast)
 
-    @property
-    def _species(self) -> list[str]:
-        return [name for name in self._parts[0].problem.model.populations if name in self.states]
+    @functools.cached_property
+    def _scopes(self) -> list[dict[str, Any]]:
+        """The models' draws. In its share of them, the regression's values take their place.
+
+        It has no paths of its own, so each draw gets the value whose rank that draw had.
+        """
+        scopes, model = super()._scopes, self._parts[0].problem.model
+        for scope, regressed in zip(scopes, self._regressed, strict=False):
+            for state, j in counted_states(model).items():
+                if state not in regressed.states:
+                    continue
+                values, own = np.array(scope[state]), regressed.states[state]
+                part = values[: round(self.weights[REGRESSION] * len(values))]
+                ranks = (
+                    (part.argsort(axis=0).argsort(axis=0) + 0.5) / len(part) * own.shape[1]
+                ).astype(int)
+                found = np.take_along_axis(own.T, ranks, axis=0)
+                part[:] = np.where(np.isnan(found), part, found)
+                scope |= dict.fromkeys({state, model.output_labels[j]} & scope.keys(), values)
+        return scopes
 
     def _by_member(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
         return (
-            pd.concat(tables, keys=self._weights.index, names=["model"])
+            pd.concat(tables, keys=self._sources.weights.index, names=["model"])
             if self.members
             else tables[0]
         )
-
-    def _forecast_from(self, start: Posterior, timepts: np.ndarray, inputs: Any) -> Posterior:
-        members = {
-            k: each._forecast_from(start.members[k], timepts, inputs)
-            for k, each in self.members.items()
-        }
-        risk = functools.partial(_risk, start, timepts, inputs)
-        return dataclasses.replace(self, members=members, _risk=risk)
 
 
 def _regressed(part: Member, like: list[Marginals], seed: int) -> tuple[list[Marginals], list[str]]:
@@ -239,23 +230,6 @@ def _regressed(part: Member, like: list[Marginals], seed: int) -> tuple[list[Mar
         "counts. That is no model: it learns from the rows that have both, and takes no part in a "
         "forecast."
     ]
-
-
-def _risk(
-    start: Posterior, timepts: np.ndarray, inputs: Any, condition: str, random: np.random.Generator
-) -> pd.Series:
-    total = 0
-    for (name, weight), part in zip(start._weights.items(), start._parts, strict=True):
-        with naming("model" if start.members else None, name):
-            chances = [each.risk(condition, timepts, inputs, random) for each in part.ensembles]
-        total += weight * _stacked(chances, part.problem.unknowns.replicates)
-    return pd.Series(np.minimum(total, 1), name=condition)
-
-
-def _stacked(tables: list[Any], replicates: Replicates) -> Any:
-    if replicates.by is None:
-        return tables[0]
-    return pd.concat(tables, keys=replicates.labels, names=[replicates.by])
 
 
 def _summarized(draws: Mapping[str, np.ndarray]) -> pd.DataFrame:

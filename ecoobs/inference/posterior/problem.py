@@ -15,7 +15,7 @@ from ecoobs.graph.graph import reads
 from ecoobs.inference.fitting.transform import influential_size
 from ecoobs.inference.posterior.collapsed import off_zero
 from ecoobs.statespace.data.counts import Counts
-from ecoobs.statespace.initial_state import counted_states
+from ecoobs.statespace.initial import counted_states
 from ecoobs.statespace.levels import names_read
 from ecoobs.statespace.parameters.replicates import JointUnknowns, Replicates, naming, split
 from ecoobs.statespace.parameters.unknowns import Unknowns

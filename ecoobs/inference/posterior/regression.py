@@ -14,9 +14,9 @@ import numpy as np
 from scipy import linalg, special, stats
 from scipy.spatial import distance
 
-from ecoobs.inference.posterior.pooling import Marginals
+from ecoobs.inference.results.marginals import Marginals
 from ecoobs.statespace.data.counts import Counts, median_gap
-from ecoobs.statespace.initial_state import counted_states
+from ecoobs.statespace.initial import counted_states
 from ecoobs.systems.model import Model
 
 _FEWEST, _MOST = 10, 200  # counts to learn from

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ecoobs.filters.joint import JointLikelihood, JointParticleLikelihood
+from ecoobs.filters.base import Filter, JointLikelihood
 from ecoobs.filters.kalman.passes import FilterProblem
-from ecoobs.inference.particles import require_inexact
+from ecoobs.filters.methods import named_filter
 from ecoobs.inference.posterior.mixture import Mixture
 from ecoobs.inference.posterior.problem import Problem
+from ecoobs.statespace.refinement import refine
 
 STEP_ERROR = 0.03  # the mean change in the log-likelihood when a flow's steps are halved
 PARTICLE_ERROR = 1.0  # the standard deviation of an estimated log-likelihood
@@ -25,30 +26,32 @@ _PARTICLES = 64, 4096  # the fewest and the most, unless their number is given
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The log-likelihood in the priors' coordinates. A flow's steps are halved `level` times.
+    """The log-likelihood in the priors' coordinates.
 
-    The level may rise to `deepest`, and the number of `particles` to `most_particles`.
+    The `halvings` of a flow's steps may rise to `most_halvings`, and the number of `particles` to
+    `most_particles`.
     """
 
     problem: Problem
     method: str
-    level: int
-    deepest: int
+    halvings: int
+    most_halvings: int
     particles: int
     most_particles: int
 
     @classmethod
     def of(cls, problem: Problem, method: str, particles: int | None) -> "Target":
         """Start from the coarsest steps and the fewest particles."""
-        unknowns, levels = problem.unknowns, []
+        unknowns, needed = problem.unknowns, []
         for setup in unknowns.replicates.setups:
             ssm = setup.state_space(unknowns.each.noise, unknowns.each.names)
-            if method == "particle":
-                require_inexact(setup.model, ssm, setup.counts)
-            levels.append(FilterProblem(ssm, setup.counts, "ekf").first_level())
-        deepest = 0 if ssm.structure.time.discrete else max(levels) + _MOST_HALVINGS
+            named_filter(method, ["particle"], particles or _PARTICLES[0]).check(
+                setup.model, ssm, setup.counts
+            )
+            needed.append(FilterProblem(ssm, setup.counts, "ekf").fewest_halvings())
+        most_halvings = 0 if ssm.structure.time.discrete else max(needed) + _MOST_HALVINGS
         fewest, most = (particles, particles) if particles else _PARTICLES
-        return cls(problem, method, max(max(levels) - 1, 0), deepest, fewest, most)
+        return cls(problem, method, max(max(needed) - 1, 0), most_halvings, fewest, most)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -59,32 +62,38 @@ class Target:
         return len(self.problem.priors)
 
     @functools.cached_property
-    def kalman(self) -> JointLikelihood:
-        """The Kalman filter's likelihood. A particle filter's steps are judged by it too."""
-        method = "ekf" if self.method == "particle" else self.method
-        return JointLikelihood(self.problem.unknowns, method, self.level)
+    def filter(self) -> Filter:
+        """The method, with the present number of particles."""
+        return named_filter(self.method, ["particle"], self.particles)
 
     @functools.cached_property
-    def particle(self) -> JointParticleLikelihood:
-        """The particle filter's likelihood."""
-        return JointParticleLikelihood(self.problem.unknowns, self.particles, self.level)
+    def kalman(self) -> JointLikelihood:
+        """The Kalman filter's likelihood. A particle filter's steps are judged by it too."""
+        return JointLikelihood(self.problem.unknowns, self.filter.kalman, self.halvings)
+
+    @functools.cached_property
+    def likelihood(self) -> JointLikelihood:
+        """The method's own likelihood."""
+        if not self.filter.is_random:
+            return self.kalman
+        return JointLikelihood(self.problem.unknowns, self.filter, self.halvings)
 
     def loglik(self, z: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Give it at each row; -inf where the filter fails."""
         with np.errstate(all="ignore"):
-            thetas = self.problem.thetas(z)
-            if self.method != "particle":
-                return self.kalman.values(thetas, heavy=True)
-            values = self.particle.values(thetas, random)
+            values = self.likelihood.values(self.problem.thetas(z), random, heavy=True)
         return np.where(np.isfinite(values), values, -np.inf)
 
     def refined(self, z: np.ndarray, beta: float, random: np.random.Generator) -> "Target":
         """Halve the steps, and double the particles, until errors cannot sway these draws."""
-        target = self
         # Before the last stage, draws need only lead the right way.
-        allowed = STEP_ERROR * (1 if beta == 1 else 4) * (3 if self.method == "particle" else 1)
-        while target.level < self.deepest and target.step_error(z, beta) > allowed:
-            target = target.halved
+        allowed = STEP_ERROR * (1 if beta == 1 else 4) * (3 if self.filter.is_random else 1)
+        target = refine(
+            self._with_halvings,
+            lambda each, _: each.step_error(z, beta) if each.halvings < self.most_halvings else 0,
+            allowed,
+            range(self.halvings, self.most_halvings + 1),
+        ).result
         while (
             target.particles < self.most_particles
             and beta * target.particle_error(z, random) > PARTICLE_ERROR
@@ -98,7 +107,7 @@ class Target:
         Long steps fail for fast rates. The draws z then stay away, so they cannot show it. Weigh
         points from the `mixture`, some shifted on beyond the draws whose step error is largest.
         """
-        if self.level == self.deepest:
+        if self.halvings == self.most_halvings:
             return self
         z = z[:: max(len(z) // _PROBES, 1)]
         with np.errstate(invalid="ignore"):
@@ -113,16 +122,19 @@ class Target:
         weights = special.softmax(fine - (points**2).sum(axis=1) / 2 - mixture.evaluate(points)[0])
         if weights[fine > coarse + 1].sum() < _CUT_OFF:
             return self
-        return dataclasses.replace(self, level=min(self.level + 2, self.deepest))
+        return dataclasses.replace(self, halvings=min(self.halvings + 2, self.most_halvings))
 
     @functools.cached_property
     def halved(self) -> "Target":
         """The target with steps half as long."""
-        return dataclasses.replace(self, level=self.level + 1)
+        return dataclasses.replace(self, halvings=self.halvings + 1)
+
+    def _with_halvings(self, count: int) -> "Target":
+        return self if count == self.halvings else self.halved._with_halvings(count)
 
     def step_error(self, z: np.ndarray, beta: float = 1) -> float:
         """Give the mean effect of halving the steps. A draw that then fails counts for 1."""
-        if not self.deepest:
+        if not self.most_halvings:
             return 0.0
         coarse, fine = self._with_both_steps(_spread(z))
         with np.errstate(all="ignore"):
@@ -133,7 +145,7 @@ class Target:
 
     def particle_error(self, z: np.ndarray, random: np.random.Generator) -> float:
         """Give the usual standard deviation of the log-likelihood, from pairs of estimates."""
-        if self.method != "particle":
+        if not self.filter.is_random:
             return 0.0
         pairs = self.loglik(np.tile(_spread(z), (2, 1)), random).reshape(2, -1)
         with np.errstate(invalid="ignore"):

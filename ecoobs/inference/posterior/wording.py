@@ -13,7 +13,7 @@ from ecoobs.support.report import table
 
 def described(found: Any, parts: list[Member], is_forecast: bool) -> str:
     """Give the last states, each model's unknowns beside their priors, and the notes."""
-    problem, rows = parts[0].problem, [each.rows for each in parts[0].ensembles]
+    problem, rows = parts[0].problem, [each.rows for each in parts[0].sources]
     replicates, title = problem.unknowns.replicates, "Forecast" if is_forecast else "Posterior"
     if found.members:
         title += f" of {plural(len(found.members), 'model')}"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import textwrap
 from collections.abc import Callable, Sequence
@@ -14,77 +13,42 @@ import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ecoobs.errors import ArgumentError, listing, plural, require_known
-from ecoobs.filters.diagnostics import misfit
+from ecoobs.errors import ArgumentError, EcoobsError, listing, plural, quiet, warn
+from ecoobs.filters.base import FilterResult, Task
+from ecoobs.filters.diagnostics import check_steps, misfit
 from ecoobs.graph.frontend.lowering import lower
-from ecoobs.graph.ode.integration import Breakdown
-from ecoobs.inference.results import formulas
-from ecoobs.inference.results.signals import signals
-from ecoobs.inference.results.truths import truths_of, unused
-from ecoobs.plotting import courses
+from ecoobs.inference.results.base import TABLES, Inferred, Sources
+from ecoobs.inference.results.ensemble import (
+    DRAWS,
+    FUTURES,
+    Ensemble,
+    Forecast,
+    PathSource,
+    affordable,
+)
+from ecoobs.inference.results.marginals import quantiles
+from ecoobs.inference.results.plot import plot
 from ecoobs.statespace.data.counts import Counts
-from ecoobs.statespace.initial_state import counted_states
-from ecoobs.statespace.model import StateSpaceModel
-from ecoobs.statespace.sampling import sample_gaussians, sample_paths
-from ecoobs.support import arguments, report
+from ecoobs.statespace.model import MIXTURE
+from ecoobs.statespace.parameters.draws import ParameterDraws
+from ecoobs.support import report
 from ecoobs.support.batch import generator
 from ecoobs.support.lazy import Lazy
+from ecoobs.support.report import BAND
 from ecoobs.systems.model import Model
-from ecoobs.systems.runs.simulation import explained, outputs_along
 from ecoobs.systems.stochastic.noise import Noise
 
-BAND = np.array([0.5, 0.025, 0.975])  # the chances of the median, and of a band's two ends
-_RUNS = 20_000  # behind a risk
-
-
-class Bands(report.Report):
-    """What an estimate and a posterior share: tables of medians, with bands if there are any."""
-
-    states: pd.DataFrame
-    lower: pd.DataFrame | None
-    upper: pd.DataFrame | None
-    parameters: pd.DataFrame
-    parameters_lower: pd.DataFrame | None
-    parameters_upper: pd.DataFrame | None
-
-    def to_frame(self) -> pd.DataFrame:
-        """Give one table of each species and disturbed parameter, with its band beside it."""
-        columns, names = {}, [*self._species, *self.parameters]
-        for name in names:
-            columns[name], band = self._course(name)
-            for label, end in zip([f"{name}_lower", f"{name}_upper"], band or (), strict=False):
-                while label in names:  # as in trout and trout_upper
-                    label += "_band"
-                columns[label] = end
-        return pd.DataFrame(columns, self.states.index)
-
-    @property
-    def _species(self) -> list[str]:
-        raise NotImplementedError
-
-    def _row_table(self, heading: str, row: int) -> list[list[Any]]:
-        """Give the cells that show each species and disturbed parameter at one row."""
-        rows = [[heading, "estimate", *["95 % band"] * (self.lower is not None)]]
-        for name in [*self._species, *self.parameters]:
-            middle, band = self._course(name)
-            limits = [f"{band[0][row]:.4g} to {band[1][row]:.4g}"] if band else []
-            rows.append([name, f"{middle[row]:.4g}", *limits])
-        return rows
-
-    def _course(self, name: str) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray] | None]:
-        middle, low, high = self.states, self.lower, self.upper
-        if name in self.parameters:
-            middle, low, high = self.parameters, self.parameters_lower, self.parameters_upper
-        if low is None or high is None:
-            return middle[name].to_numpy(), None
-        return middle[name].to_numpy(), (low[name].to_numpy(), high[name].to_numpy())
+_SLACK = np.array([0.02, 0.003, 0.003])  # in the chances of a band's parts, beyond sampling error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate(Bands):
+class Estimate(Inferred):
     """The result of `estimate`. Its tables have a row for each row of the data.
 
-    An observer gives no bands, likelihood or noise: they are None.
+    ``found["B/K"]`` gives joint draws of any formula in the states, outputs, inputs and parameters,
+    with time down the rows and a column for each draw. They use all the counts, whatever `smooth`.
+
+    An observer gives no bands, likelihood or noise: they are None. Its one course is its only draw.
 
     Attributes
     ----------
@@ -113,55 +77,51 @@ class Estimate(Bands):
     """
 
     model: Model
-    _title: str
-    _counts: Counts
-    _resume: Callable[[Counts], Estimate]  # runs the same method on from the last row
+    noise: Noise | None
+    noise_estimated: bool
+    loglik: float | None
+    notes: list[str]
+    _found: FilterResult
+    _source: PathSource
     # Making all these tables would take as long as filtering thousands of counts.
     states: Lazy[pd.DataFrame] = Lazy()
-    parameters: Lazy[pd.DataFrame] = Lazy()
-    innovations: Lazy[pd.DataFrame] = Lazy()
     lower: Lazy[pd.DataFrame | None] = Lazy()
     upper: Lazy[pd.DataFrame | None] = Lazy()
+    parameters: Lazy[pd.DataFrame] = Lazy()
     parameters_lower: Lazy[pd.DataFrame | None] = Lazy()
     parameters_upper: Lazy[pd.DataFrame | None] = Lazy()
+    predicted: Lazy[pd.DataFrame] = Lazy()
+    predicted_lower: Lazy[pd.DataFrame | None] = Lazy()
+    predicted_upper: Lazy[pd.DataFrame | None] = Lazy()
+    innovations: Lazy[pd.DataFrame] = Lazy()
     innovation_sd: Lazy[pd.DataFrame | None] = Lazy()
-    loglik: float | None = None
-    noise: Noise | None = None
-    noise_estimated: bool = False
     count_loglik: Lazy[float | None] = Lazy()
-    notes: list[str] = dataclasses.field(default_factory=list)
-    _predict: Callable[[], np.ndarray] | None = None  # gives the bands of the counts
-    _start: np.ndarray | None = None  # the first state's moments, or rows of particles
-    _forecast_rows: Counts | None = None  # all those of a forecast, from the last of the data
 
-    @property
-    def predicted(self) -> pd.DataFrame:
-        """The median of a further count of each output."""
-        return self._predictions[0]
-
-    @property
-    def predicted_lower(self) -> pd.DataFrame | None:
-        """The lower end of its 95 % band."""
-        return self._predictions[1]
-
-    @property
-    def predicted_upper(self) -> pd.DataFrame | None:
-        """The upper end of its 95 % band."""
-        return self._predictions[2]
-
-    @functools.cached_property
-    def _predictions(self) -> list[Any]:
-        counts, labels = self._counts, self.model.output_labels
-        if self._predict is None:
-            y = outputs_along(
-                lower(self.model._between_pulses),
-                counts.times,
-                self.states.to_numpy(),
-                counts.u,
-                labels,
-            )
-            return [counts.frame(y, labels), None, None]
-        return [counts.frame(each[-len(counts.times) :], labels) for each in self._predict()]
+    @classmethod
+    def _of(
+        cls,
+        found: FilterResult,
+        noise: Noise | None,
+        noise_estimated: bool = False,
+        source: PathSource | None = None,
+    ) -> Estimate:
+        """Make the tables for the rows of a `source`, which are the last of a method's."""
+        for doubt in found.doubts:
+            warn(doubt)
+        model, source = found.model, source or _Estimated(found, noise, found.counts)
+        rows, tables = source.rows, dict[str, Any]()
+        parts = found.states, found.parameters, found.predicted
+        columns = model.state_labels, model.disturbances, model.output_labels
+        for names, part, labels in zip(TABLES, parts, columns, strict=True):
+            for i, name in enumerate(names):
+                tables[name] = functools.partial(_table, rows, labels, part, i)
+        for name, values, power in (
+            ("innovations", found.innovations, 1),
+            ("innovation_sd", found.innovation_variance, 0.5),
+        ):
+            tables[name] = functools.partial(_where_counted, rows, model, values, power)
+        evidence = noise, noise_estimated, found.loglik, list(found.notes)
+        return cls(model, *evidence, found, source, **tables, count_loglik=found.count_loglik)
 
     @functools.cached_property
     def misfit(self) -> list[str]:
@@ -171,52 +131,35 @@ class Estimate(Bands):
     def forecast(self, timepts: ArrayLike, inputs: Any = None) -> Estimate:
         """Carry the estimate on beyond the data.
 
+        A Kalman filter's bands are checked against simulated futures. Where they do not hold, as
+        at extinction or in chaos, the bands are those of the futures.
+
         Parameters
         ----------
         timepts : array_like
             Times from that of the last row on.
         inputs : number, array_like or mapping, optional
-            The model's inputs at those times, as for `simulate`.
+            The model's inputs at those times, as for `simulate`. A mapping may also give the
+            columns that the noise reads, which otherwise keep their last values.
         """
-        whole, count = (
-            self._resume(self._counts.ahead(self.model, timepts, inputs)),
-            np.size(timepts),
-        )
-        fields = {field.name: getattr(whole, field.name) for field in dataclasses.fields(whole)}
-        tables = {k: v.iloc[-count:] for k, v in fields.items() if isinstance(v, pd.DataFrame)}
-        rows = whole._counts
-        return dataclasses.replace(
-            whole, _title="Forecast", _counts=rows.last(count), _forecast_rows=rows, **tables
-        )
-
-    def risk(self, condition: str, *, seed: Any = 0) -> pd.Series:
-        """Give, for a forecast, the chance that a condition has held at one of its times so far.
-
-        Parameters
-        ----------
-        condition : str
-            In the states, outputs, inputs and parameters: ``"lynx < 5"``.
-        seed : int, default 0
-            For the 20,000 simulated futures, whose share has a standard error under 0.004.
-        """
-        model, rows, start, random = self.model, self._forecast_rows, self._start, generator(seed)
-        if rows is None or start is None or self.noise is None:
-            raise ArgumentError(
-                "A risk belongs to a filter's forecast: call estimate.forecast(timepts).risk(...)."
-            )
-        if start.ndim == 1:
-            starts = sample_gaussians(start[None], _RUNS, random)
-        else:
-            starts = random.choice(start, _RUNS)
-        prior = np.append(np.median(starts, axis=0), np.zeros(model.nstates**2))
-        x, failure = sample_paths(
-            StateSpaceModel.of(model, self.noise, prior, rows), rows, starts, random, absorbing=True
-        )
-        with explained(model.name, model.state_labels):
-            if failure and np.isnan(x[:, -1]).any(axis=1).mean() > 1e-3:
-                raise Breakdown(*failure)
-        values = signals(model, self._counts, x[:, -len(self.states) :])
-        return formulas.risk(condition, values, self._counts.index)
+        ahead = Forecast(self._source, timepts, inputs, self._source.seed + 1)
+        if self.noise is None:
+            course = self._found.continued(ahead.all_rows)
+            assert course is not None
+            return self._of(course, None, source=_Estimated(course, None, ahead.rows))
+        try:
+            with quiet():
+                found, failure = self._found.continued(ahead.all_rows), None
+        except EcoobsError as error:
+            found, failure = None, error
+        if found is None or not _holds(found, ahead):
+            futures = ahead.futures(FUTURES, generator(ahead.seed))
+            if np.isnan(futures.x[:, -1]).all():
+                raise failure or EcoobsError(futures.doubts[-1])
+            return self._of(_Simulated(futures), self.noise, source=ahead)
+        found.notes = found.doubts = ()  # on its approximations, which have now been checked
+        check_steps(self.model, found.counts, np.asarray(found.states(0)))
+        return self._of(found, self.noise, source=ahead)
 
     def plot(self, truth: Any = None, names: Sequence[str] | None = None) -> Figure:
         """Plot each species and disturbed parameter with its band, and the counts.
@@ -228,32 +171,11 @@ class Estimate(Bands):
         names : list of str, optional
             The states, parameters and outputs to show. By default all, or a selection.
         """
-        model, counts, direct = self.model, self._counts, counted_states(self.model)
-        outputs = {k: j for j, k in enumerate(model.output_labels) if j not in direct.values()}
-        if names is None:
-            measured = [name for name, j in outputs.items() if np.isfinite(counts.y[:, j]).any()]
-            species = courses.selection(model.populations)
-            names = [*dict.fromkeys([*species, *self.parameters, *courses.selection(measured)])]
-        known = [*self.states, *self.parameters, *outputs]
-        require_known("state, parameter or output", names := arguments.names(names, "names"), known)
-        truths, panels = truths_of(truth, known), []
-        for name in names:
-            j, true = direct.get(name), truths.get(name)
-            if name in self.states or name in self.parameters:
-                middle, band = self._course(name)
-            else:
-                j, x, band = outputs[name], self.states.to_numpy(), None
-                middle = outputs_along(lower(model._between_pulses), counts.times, x, counts.u, ())[
-                    :, j
-                ]
-            seen = None if j is None or np.isnan(counts.y[:, j]).all() else counts.y[:, j]
-            true = unused(true, counts.times, seen)
-            panels.append(courses.Panel(name, counts.times, middle, None, band, seen, true))
-        return courses.draw(panels, time_label=str(counts.index.name or "time"))
+        return plot(self, truth, names)
 
     def __str__(self) -> str:
-        times, count = self._counts.times, int(np.isfinite(self._counts.y).sum())
-        title = self._title
+        times, count = self._source.rows.times, int(np.isfinite(self._source.rows.y).sum())
+        title = self._found.title if count else "Forecast"
         if count:
             title += f" from {plural(count, 'count')} of {listing(self.model.output_labels)}"
         lines = [f"{title}, time {times[0]:.10g} to {times[-1]:.10g}."]
@@ -275,5 +197,98 @@ class Estimate(Bands):
         return "The counts do not contradict the model. They cannot confirm what is not counted."
 
     @property
-    def _species(self) -> list[str]:
-        return self.model.populations
+    def _sources(self) -> Sources:  # type: ignore[override]
+        return Sources([[self._source]], pd.Series([1.0]))
+
+    def _risk(self, condition: str, random: np.random.Generator) -> pd.Series:
+        if self.noise is None:
+            raise ArgumentError("A risk belongs to a filter's forecast: an observer has no bands.")
+        return super()._risk(condition, random)
+
+
+class _Estimated(PathSource):
+    """The paths that a method gives at its last `rows`. The parameters are the model's own."""
+
+    def __init__(self, found: FilterResult, noise: Noise | None, rows: Counts) -> None:
+        self.model, self.rows, self._found = found.model, rows, found
+        self._draws = ParameterDraws(noise or Noise(), {}, {})
+
+    @functools.cached_property
+    def paths(self) -> Ensemble:
+        x = self._found.draw_paths(affordable(self.model, self.rows, DRAWS), generator([0, 1]))
+        return Ensemble(self.model, self._draws, self.rows, x[:, -len(self.rows.times) :])
+
+    def ends(self, count: int, random: np.random.Generator) -> Ensemble:
+        x = self._found.draw_last(count, random)[:, None]
+        return Ensemble(self.model, self._draws, self.rows.last(1), x)
+
+
+class _Simulated(FilterResult):
+    """A forecast whose bands are those of simulated futures."""
+
+    loglik = 0.0
+
+    def __init__(self, futures: Ensemble) -> None:
+        self.model, self.counts, ssm = (
+            futures.model,
+            futures.rows,
+            futures.state_space(futures.rows),
+        )
+        self.notes = self.doubts = futures.doubts
+        self.innovations = self.innovation_variance = futures.rows.y
+        self._states, values = (
+            quantiles(futures.x, BAND),
+            futures.signals() if self.model.disturbances else {},
+        )
+        changed = [np.empty((*futures.x.shape[:2], 0)), *map(values.get, self.model.disturbances)]
+        self._parameters, outputs = (
+            quantiles(np.dstack(changed), BAND),
+            quantiles(futures.outputs(ssm), MIXTURE),
+        )
+        with np.errstate(all="ignore"):
+            self._outputs = ssm.structure.outputs.to(
+                outputs.reshape(-1, outputs.shape[2]).T
+            ).T.reshape(outputs.shape)
+        self._task = Task(self.model, futures.draws.noise, ssm.prior, self.counts)
+
+    def states(self, i: int) -> np.ndarray:
+        return self._states[i]
+
+    def parameters(self, i: int) -> np.ndarray:
+        return self._parameters[i]
+
+    def predicted(self, i: int) -> np.ndarray:
+        return self._task.ssm.count_quantiles(self._outputs.swapaxes(0, 1), 0, BAND[[i]])[0]
+
+
+def _holds(found: FilterResult, ahead: Forecast) -> bool:
+    """Tell whether simulated futures bear out the bands of a method's own forecast."""
+    is_traced = lower(ahead.model._between_pulses).graph.is_traced
+    futures = ahead.futures(DRAWS if is_traced else DRAWS // 10, generator(ahead.seed))
+    bands = np.array([found.states(i) for i in range(len(BAND))])[:, -len(ahead.rows.times) :]
+    return not futures.doubts and bands_hold(bands, futures.x)
+
+
+def bands_hold(bands: np.ndarray, x: np.ndarray) -> bool:
+    """Tell whether bands (3, rows, states) have their stated shares of draws x below them."""
+    allowed = (_SLACK + 4 * np.sqrt(BAND * (1 - BAND) / len(x)))[:, None, None]
+    # A state that is all but known is off by the error of the steps.
+    margin = 1e-3 * np.abs(bands[0]).max(axis=0)
+    margin = np.where(bands[2] - bands[1] < margin, margin, 0)
+    below, within = (
+        (x < (bands + side)[:, None]).mean(axis=1) for side in (-margin, margin + 1e-300)
+    )
+    chances = BAND[:, None, None]
+    return bool(((below < chances + allowed) & (within > chances - allowed)).all())
+
+
+def _table(rows: Counts, labels: Any, part: Callable[[int], Any], i: int) -> pd.DataFrame | None:
+    values = part(i)
+    return None if values is None else rows.frame(values[-len(rows.times) :], labels)
+
+
+def _where_counted(rows: Counts, model: Model, values: Any, power: float) -> pd.DataFrame | None:
+    if values is None:
+        return None
+    counted = np.where(np.isnan(rows.y), np.nan, values[-len(rows.times) :] ** power)
+    return rows.frame(counted, model.output_labels)

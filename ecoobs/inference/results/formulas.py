@@ -26,14 +26,14 @@ def evaluated(text: str, values: Mapping[str, Any], subject: str) -> np.ndarray:
     return kernel.sweep(np.column_stack(columns))[0].reshape(shape)
 
 
-def risk(
-    condition: str, values: Mapping[str, Any], index: pd.Index, lost: Any = False
-) -> pd.Series:
+def risk(condition: str, values: Mapping[str, Any], index: pd.Index) -> pd.Series:
     """Give the share of runs in which a condition has held by each time.
 
-    The values broadcast to (runs, times). Where a run is `lost`, the condition is taken to hold.
+    The values broadcast to (runs, times). It does not hold where it reads a run that broke down.
     """
-    holds = np.where(lost, 1, evaluated(condition, values, "the risk"))
+    holds = evaluated(condition, values, "the risk")
+    for name in {*equations.parse(condition).variables} & values.keys():
+        holds = np.where(np.isnan(values[name]), 0, holds)
     if not np.isin(holds, (0, 1)).all():
         raise ArgumentError(f'A risk needs a condition, such as "N < 20", not {condition!r}.')
     return pd.Series(np.maximum.accumulate(holds, axis=1).mean(axis=0), index, name=condition)

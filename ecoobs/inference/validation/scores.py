@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ecoobs.inference.results.estimate import BAND
 from ecoobs.statespace.data.counts import median_gap
+from ecoobs.support.report import BAND
 
 _OFFSET, _CEILING = 0.02, 100  # times the mean count
 _LAGS = np.arange(-2, 3)

@@ -14,20 +14,20 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ecoobs.graph.backends import CasadiBackend
 from ecoobs.graph.frontend.interface import MISSING
 from ecoobs.graph.frontend.lowering import Params
 from ecoobs.graph.frontend.pulsed import has_pulses, lower_pulsed
 from ecoobs.graph.graph import Graph, Lowered, derived, split
 from ecoobs.graph.pulses import Pulsed
 from ecoobs.loops.trials.parts import Place
-from ecoobs.statespace.families import Discrete, Gaussian
+from ecoobs.statespace.families import (
+    Family,
+)
 from ecoobs.systems.blocks import Block, labels
 from ecoobs.systems.model import Model
-from ecoobs.systems.stochastic.scales import SCALES
 
 _OWN, _NOISE = "plant:", ":noise"  # mark the slots of the plant, among those of the other blocks
-Families = tuple[Gaussian | None, ...]  # None for an output that is not read
+Families = tuple[Family | None, ...]  # None for an output that is not read
 
 
 class _Flow(Block):
@@ -89,11 +89,8 @@ def _noisy(graph: Graph, families: Families, gaps: bool) -> Graph:
         p, epsilon, w, r, gap = split(constants, sizes)
         f, y = graph(t, x, u, p)
         for j, family in enumerate(families):
-            if isinstance(family, Discrete):
-                y[j] += epsilon * w[j] * ca.sqrt(y[j] + r[j] * y[j] ** 2)
-            elif family:
-                slope = SCALES[family.scale].derivative(y[j], CasadiBackend)
-                y[j] += epsilon * w[j] * ca.if_else(slope, ca.sqrt(r[j]) / slope, 0)
+            if family:
+                y[j] += epsilon * w[j] * family.natural_sd(y[j], r[j])
             if family and gaps:
                 y[j] = ca.if_else(gap[j], np.nan, y[j])
         return f, y

@@ -1,4 +1,4 @@
-"""The parameters and the levels of noise of each run."""
+"""The start, the parameters and the levels of noise of each run."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -8,9 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecoobs.errors import ArgumentError, listing, require_known
+from ecoobs.errors import ArgumentError, listing, require_known, unknown
 from ecoobs.inference.posterior.posterior import Posterior
-from ecoobs.statespace.levels import Levels
+from ecoobs.inference.results.base import Inferred
+from ecoobs.inference.results.estimate import Estimate
+from ecoobs.loops.trials.parts import Parts
+from ecoobs.loops.trials.starts import starts_of
+from ecoobs.statespace.parameters.draws import ParameterDraws
 from ecoobs.support import arguments
 from ecoobs.systems.model import Model
 from ecoobs.systems.stochastic.covariance import Covariance
@@ -21,29 +25,45 @@ _NOISE_COLUMNS = ("process noise", "measurement noise", "negative binomial size"
 
 
 class Draws(NamedTuple):
-    """A noise with every level, and by run the parameters and any levels that were drawn.
+    """What each run has for itself, besides its noise.
 
-    `deviations` has standard deviations by their position among the states, then the outputs.
+    With the result of `infer` on several series, `series` has the label of each run's.
     """
 
-    noise: Noise
-    params: pd.DataFrame
-    deviations: Mapping[int, np.ndarray]
+    parameters: ParameterDraws
+    starts: np.ndarray
+    series: pd.Series | None
 
-    @classmethod
-    def of(
-        cls,
-        plant: Model,
-        counted: np.ndarray,
-        noise: Any,
-        params: Any,
-        runs: int,
-        random: np.random.Generator,
-    ) -> "Draws":
-        """Read ``noise=`` and ``params=``. Only the outputs that are `counted` need an error."""
-        params = plant.defaults.get("priors", {}) if params is None else params
-        if isinstance(params, Posterior):
-            return _from_posterior(plant, counted, noise, params, runs, random)
+
+def drawn(
+    parts: Parts,
+    counted: np.ndarray,
+    given: Mapping[str, Any],
+    time: float,
+    runs: int,
+    random: np.random.Generator,
+) -> Draws:
+    """Read the arguments of `trials`. Only the outputs that are `counted` need an error."""
+    plant, noise, params, start = (
+        parts.plant,
+        given["noise"],
+        given["params"],
+        given["initial_state"],
+    )
+    pieces = start if isinstance(start, list | tuple) else [start]
+    results = [each for each in (*pieces, params) if isinstance(each, Inferred)]
+    series = _series(results, given["series"], runs)
+    origin = next((each for each in pieces if isinstance(each, Inferred)), None)
+    columns = rows = None
+    if origin is not None:
+        columns = _rows(len(origin._sources.columns()[0]), runs, random)
+        rows = _paired_rows(origin, params, columns)
+    params = plant.defaults.get("priors", {}) if params is None else params
+    if isinstance(params, Posterior):
+        found = _from_posterior(plant, counted, noise, params, series, rows, runs, random)
+    else:
+        if isinstance(params, Estimate):  # whose parameters are known
+            noise, params = params.noise if noise is None else noise, {}
         noise = plant.defaults.get("noise") if noise is None else noise
         if isinstance(params, pd.DataFrame):
             if noise is None and any(map(_is_noise, params)):
@@ -51,44 +71,58 @@ class Draws(NamedTuple):
                     "A table of draws does not say on which scale its noise is. Give noise=, or "
                     "pass the result of infer itself as params."
                 )
-            table = _parameters(plant, params, _rows(len(params), runs, random))
+            values = _parameters(
+                plant, params, _rows(len(params), runs, random) if rows is None else rows
+            )
         else:
-            table = _from_priors(plant, params, runs, random)
-        if noise is None and not table.shape[1]:
+            values = _from_priors(plant, params, runs, random)
+        if noise is None and not values and origin is None:
             raise ArgumentError(
                 "Nothing would differ between the runs. Give noise=, as in eo.Noise(process=0.1, "
                 "measurement=0.2), or uncertain params=."
             )
         noise = Noise(0, 0, "linear") if noise is None else as_noise(noise)
-        return cls(_completed(noise, plant, counted), table, {})
-
-    def rows(self, runs: slice) -> "Draws":
-        """Give some of the runs."""
-        deviations = {i: each[runs] for i, each in self.deviations.items()}
-        return Draws(self.noise, self.params.iloc[runs], deviations)
-
-    def variances(self, plant: Model) -> tuple[np.ndarray, np.ndarray]:
-        """Give q and r, with a row for each run."""
-        levels = Levels.of(plant, self.noise, None)
-        values = self.filled(levels.names, levels.values)
-        sd = levels.numbers * levels.of_texts(values)[:, 0]
-        for i, each in self.deviations.items():
-            sd[:, i] = each
-        if not (sd >= 0).all():
-            text = levels.texts[np.argwhere(~(sd >= 0))[0, 1]]
-            raise ArgumentError(f"The noise level {text!r} is negative for some of the draws.")
-        return sd[:, : plant.nstates] ** 2, sd[:, plant.nstates :] ** 2
-
-    def filled(self, slots: Any, values: np.ndarray) -> np.ndarray:
-        """Give a parameter vector for each run."""
-        rows = np.tile(values, (len(self.params), 1))
-        for i, name in enumerate(slots):
-            if name in self.params:
-                rows[:, i] = self.params[name]
-        return rows
+        found = ParameterDraws(_completed(noise, plant, counted), values, {})
+    return Draws(found, starts_of(parts, start, time, columns, series, found.params, runs), series)
 
 
-def _from_priors(plant: Model, params: Any, runs: int, random: np.random.Generator) -> pd.DataFrame:
+def _series(results: list[Inferred], chosen: Any, runs: int) -> pd.Series | None:
+    """Give each run one of the series of a posterior: the chosen ones, or all, in turn."""
+    sources = [each._sources for each in results if each._sources.by is not None]
+    if not sources:
+        if chosen is not None:
+            raise ArgumentError(
+                "series= needs the result of infer with by=, as the start or params."
+            )
+        return None
+    labels = list(sources[0].labels) if chosen is None else chosen
+    labels = labels if isinstance(labels, list) else [labels]
+    for each in sources:
+        for label in (label for label in labels or [None] if label not in each.labels):
+            raise unknown("series", label, each.labels)
+    return pd.Series([labels[run % len(labels)] for run in range(runs)], name=sources[0].by)
+
+
+def _paired_rows(origin: Inferred, params: Any, columns: np.ndarray) -> np.ndarray | None:
+    """Give the row of `params` that belongs to each joint draw, if they are of one posterior."""
+    if not isinstance(origin, Posterior) or len(origin._parts) > 1:
+        return None
+    (member,) = origin._parts
+    if isinstance(params, Posterior):
+        is_same = np.array_equal(params._parts[0].sampled.z, member.sampled.z)
+    else:
+        shared = (
+            params.columns.intersection(member.draws.columns)
+            if isinstance(params, pd.DataFrame)
+            else []
+        )
+        is_same = len(shared) > 0 and np.array_equal(params[shared], member.draws[shared])
+    return member.joint.drawn[0][origin._sources.columns()[1][columns]] if is_same else None
+
+
+def _from_priors(
+    plant: Model, params: Any, runs: int, random: np.random.Generator
+) -> dict[str, np.ndarray]:
     fixed = dict[str, Any]()
     if arguments.is_named(params):
         fixed = {name: value for name, value in params.items() if isinstance(value, Real)}
@@ -96,7 +130,8 @@ def _from_priors(plant: Model, params: Any, runs: int, random: np.random.Generat
         require_known("parameter", fixed, plant._scalars)
         fixed = {name: arguments.number(value, name) for name, value in fixed.items()}
         plant._definition.check_limits(fixed)
-    return pd.DataFrame(draw(read_priors(plant, params), runs, random) | fixed, range(runs))
+    values = draw(read_priors(plant, params), runs, random)
+    return values | {name: np.full(runs, value) for name, value in fixed.items()}
 
 
 def _is_noise(column: Any) -> bool:
@@ -110,7 +145,7 @@ def _rows(count: int, runs: int, random: np.random.Generator) -> np.ndarray:
     return np.resize(random.permutation(count), runs)
 
 
-def _parameters(plant: Model, table: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+def _parameters(plant: Model, table: pd.DataFrame, rows: np.ndarray) -> dict[str, np.ndarray]:
     names = [name for name in table if name in plant.params or not _is_noise(name)]
     # What was a parameter when it was inferred, such as a harvest rate, may now be set by a rule.
     names = [name for name in names if name not in plant._definition.exposed]
@@ -118,7 +153,7 @@ def _parameters(plant: Model, table: pd.DataFrame, rows: np.ndarray) -> pd.DataF
     values = {name: arguments.array(table[name], f"The draws of {name}") for name in names}
     for end in (np.min, np.max):
         plant._definition.check_limits({name: end(each) for name, each in values.items()})
-    return pd.DataFrame({name: each[rows] for name, each in values.items()}, range(len(rows)))
+    return {name: each[rows] for name, each in values.items()}
 
 
 def _from_posterior(
@@ -126,9 +161,11 @@ def _from_posterior(
     counted: np.ndarray,
     noise: Any,
     found: Posterior,
+    series: pd.Series | None,
+    rows: np.ndarray | None,
     runs: int,
     random: np.random.Generator,
-) -> Draws:
+) -> ParameterDraws:
     """Take the parameters, and with them the levels that `noise` leaves out."""
     if len(found._parts) > 1:
         raise ArgumentError(
@@ -136,25 +173,31 @@ def _from_posterior(
             "model, as in params=found.members[name]."
         )
     (member,) = found._parts
-    table, model, unknowns = member.draws, member.problem.model, member.problem.unknowns.each
-    rows = _rows(len(table), runs, random)
-    params, inferred = _parameters(plant, table, rows), unknowns.noise
+    model, unknowns, thetas = member.problem.model, member.problem.unknowns, member.joint.thetas
+    rows, labels = (
+        _rows(len(thetas), runs, random) if rows is None else rows,
+        unknowns.replicates.labels,
+    )
+    places = [0] if series is None or len(labels) == 1 else [labels.index(k) for k in series]
+    own = ParameterDraws.of(unknowns.each, thetas[rows[:, None], unknowns.columns[places]])
+    params, inferred = _parameters(plant, pd.DataFrame(own.params), np.arange(runs)), own.noise
     noise = Noise(scale=inferred.scale) if noise is None else as_noise(noise)
     needed = ["process", "measurement"] if counted.any() else ["process"]
     if not (left := [kind for kind in needed if getattr(noise, kind) is None]):
-        return Draws(_completed(noise, plant, counted), params, {})
+        return ParameterDraws(_completed(noise, plant, counted), params, {})
     if noise.scale != inferred.scale or ("process" in left and plant.dt != model.dt):
         raise ArgumentError(
             f"The {left[0]} noise was inferred on the {inferred.scale} scale with dt={model.dt}, "
             "so it does not suit this plant and noise. Give its level in noise=."
         )
     noise = dataclasses.replace(noise, **{kind: getattr(inferred, kind) for kind in left})
-    z = member.sampled.z
-    sd = unknowns.deviations(member.problem.thetas(z.reshape(-1, z.shape[-1])[rows]))
     theirs, ours = _entries(model), _entries(plant)
-    drawn = [i for level in unknowns.levels for i in level.positions if theirs[i][0] in left]
-    deviations = {ours.index(theirs[i]): sd[:, i] for i in drawn if theirs[i] in ours}
-    return Draws(_completed(noise, plant, counted), params, deviations)
+    deviations = {
+        ours.index(theirs[i]): sd
+        for i, sd in own.deviations.items()
+        if theirs[i][0] in left and theirs[i] in ours
+    }
+    return ParameterDraws(_completed(noise, plant, counted), params, deviations)
 
 
 def _entries(model: Model) -> list[tuple[str, str]]:

@@ -14,16 +14,17 @@ from matplotlib.figure import Figure
 
 from ecoobs.errors import ArgumentError, listing, plural
 from ecoobs.inference.results import formulas
-from ecoobs.inference.results.estimate import BAND
+from ecoobs.inference.results.base import Result
 from ecoobs.plotting import courses
 from ecoobs.support import arguments, report
+from ecoobs.support.report import BAND
 from ecoobs.systems.model import Model
 
 _EXAMPLES = 3  # runs that a plot shows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Trials(report.Report):
+class Trials(Result):
     """The result of `trials`.
 
     ``runs["N"]`` is a table of every run, with a row for each time and a column for each run. The
@@ -38,22 +39,22 @@ class Trials(report.Report):
         The parameters that each run drew.
     failures : Series
         For each run that broke down, the time at which it did. From then on its values are NaN,
-        the bands leave it out, and a `risk` takes its condition to hold.
+        the bands leave it out, and a `risk` counts only what it did until then. Extinction is no
+        breakdown.
+    series : Series or None
+        With a posterior of several series, the one that each run stands for.
     plant : Model
     """
 
     plant: Model
     params: pd.DataFrame
     failures: pd.Series
+    series: pd.Series | None
     _index: pd.Index
     _signals: Mapping[str, np.ndarray]
     _states: Sequence[str]
     _reason: str
-
-    def __getitem__(self, name: str) -> pd.DataFrame:
-        return pd.DataFrame(self._values(name).T, self._index).rename_axis(columns="run")
-
-    __iter__ = None  # or Python would try 0, 1, 2 as names
+    _column = "run"
 
     @property
     def states(self) -> pd.DataFrame:
@@ -61,24 +62,14 @@ class Trials(report.Report):
         return self._bands[0]
 
     @property
-    def lower(self) -> pd.DataFrame:
+    def lower(self) -> pd.DataFrame:  # type: ignore[override]
         """The lower end of its 95 % band."""
         return self._bands[1]
 
     @property
-    def upper(self) -> pd.DataFrame:
+    def upper(self) -> pd.DataFrame:  # type: ignore[override]
         """The upper end of its 95 % band."""
         return self._bands[2]
-
-    def risk(self, condition: str) -> pd.Series:
-        """Give, for each time, the share of runs in which a condition has held at a time so far.
-
-        Parameters
-        ----------
-        condition : str
-            In the states, outputs, inputs and the plant's parameters: ``"N < 20"``.
-        """
-        return formulas.risk(condition, self._scope, self._index, self._is_lost)
 
     def plot(self, names: Sequence[str] | None = None) -> Figure:
         """Plot the median and the 95 % band, with a few of the runs.
@@ -103,6 +94,8 @@ class Trials(report.Report):
         title = f"{plural(len(self.params), 'run')} from time {first:.10g} to {last:.10g}"
         if self.params.shape[1]:
             title += f", each with its own {listing(self.params)}"
+        if self.series is not None:
+            title += f", for {self.series.name} {listing(self.series.unique())}"
         rows: list[list[Any]] = [[f"at {last:.10g}", "median", "95 % band"]]
         for name in self.states:
             middle, low, high = (each[name].iloc[-1] for each in self._bands)
@@ -113,13 +106,14 @@ class Trials(report.Report):
     def _breakdowns(self) -> str:
         return (
             f"{len(self.failures):,} of the {len(self.params):,} runs broke down: see .failures. "
-            f"The bands leave them out from then on, and every risk counts them. {self._reason}"
+            f"The bands leave them out from then on, and a risk counts only what they did until "
+            f"then, so it may be too low by that share. {self._reason}"
         )
 
     @functools.cached_property
     def _bands(self) -> list[pd.DataFrame]:
         names = [name for name in self._states if name in self._signals]
-        bands = np.dstack([_quantiles(self._signals[name]) for name in names])
+        bands = np.dstack([_quantiles(self._values(name)) for name in names])
         return [pd.DataFrame(each, self._index, names) for each in bands]
 
     @functools.cached_property
@@ -128,18 +122,19 @@ class Trials(report.Report):
         return self._index.to_numpy(float) >= ends[:, None]
 
     @functools.cached_property
-    def _scope(self) -> dict[str, Any]:
+    def _scopes(self) -> list[dict[str, Any]]:
         values = {name: self.plant.params[name] for name in self.plant._scalars}
         values |= {name: column.to_numpy()[:, None] for name, column in self.params.items()}
-        return {**values, "t": self._index.to_numpy(float), **self._signals}
+        return [{**values, "t": self._index.to_numpy(float), **self._signals}]
 
-    def _values(self, name: Any) -> np.ndarray:
-        """Give a signal or a formula, as (runs, times)."""
-        if isinstance(name, str) and name in self._scope:
-            values = self._scope[name]
-        else:
-            values = formulas.evaluated(name, self._scope, "the runs")
-        return np.where(self._is_lost, np.nan, values)
+    def _risk(self, condition: str, random: np.random.Generator) -> pd.Series:
+        return formulas.risk(condition, self._scopes[0], self._index)
+
+    def _evaluated(self, formula: Any, scope: Mapping[str, Any]) -> np.ndarray:
+        return np.where(self._is_lost, np.nan, super()._evaluated(formula, scope))
+
+    def _values(self, formula: Any) -> np.ndarray:
+        return self._evaluated(formula, self._scopes[0])
 
 
 def _quantiles(values: np.ndarray) -> np.ndarray:

@@ -12,25 +12,24 @@ from ecoobs.graph.frontend.interface import interface
 from ecoobs.graph.frontend.pulsed import lower_pulsed
 from ecoobs.graph.graph import Lowered
 from ecoobs.graph.iteration import Iteration
-from ecoobs.loops.trials.body import Body
-from ecoobs.loops.trials.draws import Draws
 from ecoobs.loops.trials.parts import Parts
+from ecoobs.loops.trials.plant import ContinuousPart
 from ecoobs.loops.trials.sampled import Readers, cut
+from ecoobs.statespace.data.counts import Counts
+from ecoobs.statespace.model import pulse_advice
+from ecoobs.statespace.parameters.draws import ParameterDraws
 from ecoobs.support.arguments import HAT
 from ecoobs.systems import layout
 from ecoobs.systems.runs.simulation import cause
 from ecoobs.systems.runs.step_checks import ripples
 
-_BELOW_ZERO = "On the noise's scale nothing may fall below zero: limit a harvest with max(..., 0)."
-
 
 class Schedule(NamedTuple):
-    """The times to stop at, which of them are samples or are wanted, and the system's inputs."""
+    """The times to stop at with the system's inputs, and which are samples or are wanted."""
 
-    times: np.ndarray
+    rows: Counts
     is_sample: np.ndarray
     is_wanted: np.ndarray
-    inputs: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +51,11 @@ class Experiment:
     @property
     def is_compiled(self) -> bool:
         """Whether no Python function is called."""
-        body = self.parts.continuous.loop if self.parts.continuous else self.parts.plant
-        systems = filter(None, (lower_pulsed(body).flow, self.without_plant))
+        part = self.parts.continuous.loop if self.parts.continuous else self.parts.plant
+        systems = filter(None, (lower_pulsed(part).flow, self.without_plant))
         return all(isinstance(node, Iteration) for each in systems for node in each.graph.opaque)
 
-    def run(self, job: tuple[Draws, np.ndarray, np.random.Generator]) -> "Outcome":
+    def run(self, job: tuple[ParameterDraws, np.ndarray, np.random.Generator]) -> "Outcome":
         """Run a batch, from a start for each run."""
         with np.errstate(all="ignore"):
             return _Batch(self, *job).run()
@@ -75,48 +74,66 @@ class _Batch:
     """A run that has broken down goes on from the start, unseen, so that no block meets NaN."""
 
     def __init__(
-        self, experiment: Experiment, draws: Draws, starts: np.ndarray, random: np.random.Generator
+        self,
+        experiment: Experiment,
+        draws: ParameterDraws,
+        starts: np.ndarray,
+        random: np.random.Generator,
     ) -> None:
         parts, self.starts, self.schedule = experiment.parts, starts, experiment.schedule
         self.parts, self.missing, blocks = parts, experiment.missing, experiment.without_plant
         self.system, place = parts.whole, parts.sampled
         self.own = place.states if place else np.arange(starts.shape[1])
-        times, *_, inputs = self.schedule
-        self.body = Body(parts, draws, starts[:, self.own], times, inputs, self.missing, random)
-        self.readers = Readers(place, blocks, self.body.graph) if place and blocks else None
+        self.part = ContinuousPart(
+            parts, draws, starts[:, self.own], self.schedule.rows, self.missing, random
+        )
+        self.readers = Readers(place, blocks, self.part.graph) if place and blocks else None
         self.counted = np.flatnonzero(place.counted(parts.plant.noutputs) if place else ())
-        self.failures, self.reason = np.full(len(draws.params), np.nan), ""
+        self.pulse_advice = pulse_advice(parts.plant, draws.noise)
+        self.last_state = starts[0, self.own]
+        self.is_restarted = np.zeros(len(starts), dtype=bool)  # at the time of its breakdown
+        self.failures, self.reason = np.full(len(starts), np.nan), ""
 
     def run(self) -> Outcome:
-        body, readers, own, labels = self.body, self.readers, self.own, self.system.state_labels
+        part, readers, own, labels = self.part, self.readers, self.own, self.system.state_labels
         shown = layout.shown(labels)
         x = coming = held = self.starts.copy()
-        u, wanted = np.zeros((len(x), len(body.input_labels))), self.schedule.is_wanted
-        names = [labels[i] for i in shown] + body.input_labels + self.system.output_labels
-        names += body.model.output_labels
+        u, wanted = np.zeros((len(x), len(part.input_labels))), self.schedule.is_wanted
+        names = [labels[i] for i in shown] + part.input_labels + self.system.output_labels
+        names += part.model.output_labels
         values = np.empty((len(names), wanted.sum(), len(x))).transpose(0, 2, 1)
         records = iter(values.transpose(2, 0, 1))
-        for k, (t, is_sample, is_wanted, inputs) in enumerate(zip(*self.schedule, strict=True)):
+        times, every = self.schedule.rows.times, self.schedule.rows.u
+        rows = zip(times, self.schedule.is_sample, wanted, every, strict=True)
+        for k, (t, is_sample, is_wanted, inputs) in enumerate(rows):
             raised.error = None
             x = coming if is_sample else x
             if k:
-                x[:, own] = moved = body.advance(k, u)
-                if (
-                    lost := self._lost(t, moved, body.model.state_labels, body.stepper.replay)
-                ).any():
+                x[:, own] = moved = part.advance(k, u)
+                if (lost := self._lost(t, moved, part.model.state_labels, self._replay)).any():
+                    self.is_restarted |= lost & (self.failures == t)
                     x[lost] = self.starts[lost]
-                    body.restart(lost)
+                    part.paths.restart(lost)
             if readers and is_sample:
                 y, coming, held, u = self._sample(readers, t, x, inputs)
             else:
                 u = u if readers else np.broadcast_to(inputs, u.shape)
-                y = body.outputs(t, x[:, own], u)
-            self._lost(t, y, body.model.output_labels)
+                y = part.outputs(t, x[:, own], u)
+            self._lost(t, y, part.model.output_labels)
             if is_wanted:
                 outputs = readers.outputs(t, x, inputs, y, held) if readers else y
                 np.concatenate([x.T[shown], u.T, outputs.T, y.T], out=next(records))
 
-        values[:, self.schedule.times[wanted] >= self.failures[:, None]] = np.nan
+        # If a block breaks down on a count, the plant's states then are still true, and a risk
+        # must see them: extinction is a common cause.
+        is_true = np.isin(
+            range(len(values)), [shown.index(i) for i in self.parts.states if i in shown]
+        )
+        values[:, times[wanted] > self.failures[:, None]] = np.nan
+        runs, columns = np.nonzero(times[wanted] == self.failures[:, None])
+        values[:, runs, columns] = np.where(
+            is_true[:, None] & ~self.is_restarted[runs], values[:, runs, columns], np.nan
+        )
         # Of two signals with one name the later counts: a filter's output, which has the present
         # count in it, and not its state. But the plant's states come before all.
         signals = dict(zip(names, values, strict=True))
@@ -125,30 +142,30 @@ class _Batch:
         for name, i in zip(self.parts.plant.state_labels, self.parts.states, strict=True):
             if labels[i] in signals:
                 signals.setdefault(name, signals[labels[i]])
-        return Outcome(signals, self.failures, self.reason, body.stepper.is_rough)
+        return Outcome(signals, self.failures, self.reason, part.paths.is_rough)
 
     def _sample(
         self, readers: Readers, t: float, x: np.ndarray, inputs: np.ndarray
     ) -> list[np.ndarray]:
-        """Count. Give the body's outputs, the loop's next state and outputs, and its inputs."""
-        body, read = self.body, self.counted
-        y, counts = readers.counts(t, x, inputs, body.p, body.count)
+        """Count. Give the true outputs, the loop's next state and outputs, and the inputs."""
+        part, read = self.part, self.counted
+        y, counts = readers.counts(t, x, inputs, part.p, part.count)
         if not np.isfinite(counts).all():
-            names = [f"the count of {body.model.output_labels[j]}" for j in read]
+            names = [f"the count of {part.model.output_labels[j]}" for j in read]
             self._lost(t, counts[:, read], names)
         if self.missing:
-            counts[:, read] = np.where(body.gaps()[:, read], np.nan, counts[:, read])
+            counts[:, read] = np.where(part.gaps()[:, read], np.nan, counts[:, read])
         coming, _, u = results = readers.step.sweep(t, x, inputs, counts, readers.system.values)
 
         def replay(run: int) -> None:
-            again = Readers(readers.place, cut(readers.place, explains=True), body.graph)
+            again = Readers(readers.place, cut(readers.place, explains=True), part.graph)
             point = t, x[run], inputs, counts[run], again.system.values
             again.step.into([each[run].copy() for each in results], point)
 
         if not (np.isfinite(u).all() and np.isfinite(coming).all()):
-            names = body.input_labels + self.system.state_labels
+            names = part.input_labels + self.system.state_labels
             lost = self._lost(t, np.hstack([u, coming]), names, replay)
-            coming[lost], u[lost] = self.starts[lost], body.model._usual_u[: u.shape[1]]
+            coming[lost], u[lost] = self.starts[lost], part.model._usual_u[: u.shape[1]]
         return [y, *results]
 
     def _lost(
@@ -170,15 +187,17 @@ class _Batch:
             name = names[finite[run].argmin()]
             self.reason = f"At t = {t:.6g}, {name} is not finite. {cause()}"
             if raised.error is None:
-                self.reason = f"{self.reason} {self._advice(name, run)}".strip()
+                self.reason = f"{self.reason} {self._advice(name)}".strip()
         self.failures[lost & np.isnan(self.failures)] = t
         return lost
 
-    def _advice(self, name: str, run: int) -> str:
+    def _replay(self, run: int) -> None:
+        """Take the plant's failed step again, and keep the state before it."""
+        if stop := self.part.paths.breakdown():
+            self.last_state = stop.state
+
+    def _advice(self, name: str) -> str:
         """Give the likely way out, when a run's value of this name is lost."""
-        body = self.body
         if name.endswith(HAT) and (advice := interface(self.system)._advice):
             return advice
-        return ripples(body.model, body.before(run)) or (
-            "" if body.scaling.is_linear else _BELOW_ZERO
-        )
+        return ripples(self.part.model, self.last_state[None]) or self.pulse_advice

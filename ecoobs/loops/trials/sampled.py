@@ -10,7 +10,7 @@ from ecoobs.graph.frontend.interface import MISSING
 from ecoobs.graph.frontend.lowering import Params, lower
 from ecoobs.graph.graph import Graph, Lowered, derived, reads, split, take
 from ecoobs.graph.kernel import Kernel
-from ecoobs.loops.estimators.estimator import UNEXPLAINED
+from ecoobs.loops.estimator import UNEXPLAINED
 from ecoobs.loops.trials.parts import Place
 from ecoobs.systems.blocks import Block, labels
 

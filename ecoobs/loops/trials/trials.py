@@ -12,21 +12,20 @@ from numpy.typing import ArrayLike
 
 from ecoobs.errors import ArgumentError, EcoobsError, listing, warn
 from ecoobs.graph.frontend.lowering import as_system
-from ecoobs.loops.trials.draws import Draws
+from ecoobs.loops.trials.draws import drawn
 from ecoobs.loops.trials.parts import Parts
 from ecoobs.loops.trials.result import Trials
 from ecoobs.loops.trials.runs import Experiment, Schedule
-from ecoobs.statespace.data.counts import check_step
-from ecoobs.statespace.families import Censored
-from ecoobs.statespace.initial_state import InitialState
+from ecoobs.statespace.data.counts import Counts, check_step, split_inputs
+from ecoobs.statespace.initial import check_scale
+from ecoobs.statespace.levels import names_in, names_read
 from ecoobs.statespace.model import families
+from ecoobs.statespace.paths import ROUGH
 from ecoobs.support import arguments
 from ecoobs.support.batch import generator, mapped
-from ecoobs.systems.blocks import state_vector
-from ecoobs.systems.lags import free_delays
 from ecoobs.systems.runs.inputs import input_rows
 from ecoobs.systems.runs.step_checks import LONG_STEP, Trajectory, check_scheme, has_scheme
-from ecoobs.systems.stochastic.noise import Noise
+from ecoobs.systems.stochastic.noise import Noise, counting_errors
 from ecoobs.systems.timebase import Map
 
 _BATCH, _UNTRACED_BATCH = 2000, 25  # runs in a job; fixed, so that no executor changes a result
@@ -47,6 +46,7 @@ def trials(
     runs: int = 1000,
     seed: Any = 0,
     executor: Executor | None = None,
+    series: Any = None,
 ) -> Trials:
     """Run a model or a loop many times, with noise and uncertain parameters.
 
@@ -58,22 +58,29 @@ def trials(
     system : Model or control.InputOutputSystem
         In a loop that `monitor` did not make, the plant is the one `Model`, or else the first block
         with states.
-    timepts, initial_state
-        As for `simulate`. The times are those that are reported, and that a risk looks at.
+    timepts : array_like
+        The times that are reported, and that a risk looks at.
+    initial_state
+        As for `simulate`. The plant's may also be an estimate, a posterior or a forecast, as in
+        ``[found, {}]`` for a loop. Each run then starts from its own joint draw at the first time.
     noise : Noise, optional
         By default the plant's own, from `Model.defaults`, or else none.
     params : list, dict, DataFrame or the result of `infer`, optional
         Priors, as for `infer`, and by default those that the plant carries; a number is a fixed
         value. Or joint draws, of which each run takes one. The result of `infer` also gives the
-        levels that `noise` leaves out. Draws of a parameter that is now an input are not used.
+        levels that `noise` leaves out, and if it is the start too, each run has the parameters of
+        its own path. Draws of a parameter that is now an input are not used.
     inputs : number, array_like or mapping, optional
         As for `simulate`. By default the plant's usual values, and zero for a loop's other inputs.
+        A mapping also gives the columns that the noise reads.
     missing : float, default 0
         The chance that a count is not made.
     runs : int, default 1000
     seed : int, default 0
     executor : concurrent.futures.Executor, optional
         Shares out the runs. The result is the same.
+    series : label or list, optional
+        For a posterior of several series, those that the runs stand for. By default all, in turn.
 
     Warns
     -----
@@ -82,7 +89,8 @@ def trials(
 
     Notes
     -----
-    The noise is that of `survey`. A discrete block reads a new count at each of its steps. A
+    The noise, and extinction, are those of `survey`.
+    A discrete block reads a new count at each of its steps. A
     continuous one reads white noise, whose level is that of the mean over one unit of time, and
     `missing` is then the chance of no reading from one of the `timepts` to the next.
     """
@@ -98,23 +106,29 @@ def trials(
     counted = [place.counted(plant.noutputs, missing > 0) for place in places]
     of_draws, of_runs = generator(seed).spawn(2)
     read = np.any([np.zeros(plant.noutputs), *counted], axis=0)
-    draws = Draws.of(plant, read, noise, params, runs, of_draws)
+    given = dict(noise=noise, params=params, initial_state=initial_state, series=series)
+    draws, starts, labels = drawn(parts, read, given, times[0], runs, of_draws)
     if parts.continuous:
-        _require_no_limit(plant, draws.noise, counted[0])
-
-    starts = _starts(system, initial_state, plant, draws.params)
-    start = starts[0]
-    scaling = plant._layout.scaling(draws.noise.scale)
-    InitialState(start[parts.states], (), None).check_scale(plant, scaling)
+        _check_white_noise(plant, draws.noise, counted[0])
+    check_scale(plant, starts[:, parts.states].min(axis=0), draws.noise.scale, may_be_extinct=True)
+    # The counting errors of outputs that nothing reads have been dropped, but not their columns.
+    reads, stated = names_read(draws.noise, plant), noise or plant.defaults.get("noise")
+    inputs, columns = split_inputs(plant, inputs, {*reads, *names_in(stated)}, times)
+    if driven := [k for k in reads if k in plant.input_labels and k not in system.input_labels]:
+        raise ArgumentError(
+            f"The noise reads {listing(driven)}, which the loop sets anew in each run. In trials "
+            "it can read only the parameters, t, and what inputs= gives."
+        )
     usual = [plant.usual_inputs.get(label, 0) for label in system.input_labels]
     u = input_rows(usual if inputs is None else inputs, system.input_labels, times)
+    columns |= zip(system.input_labels, u.T, strict=True)
     check_step(plant, times)
-    experiment = Experiment(parts, _schedule(parts, times, u), missing)
+    experiment = Experiment(parts, _schedule(parts, times, u, columns), missing)
 
     size = _BATCH if experiment.is_compiled else _UNTRACED_BATCH
     batches = [slice(first, first + size) for first in range(0, runs, size)]
     streams = zip(batches, of_runs.spawn(len(batches)), strict=True)
-    jobs = [(draws.rows(rows), starts[rows], random) for rows, random in streams]
+    jobs = [(draws.take(rows), starts[rows], random) for rows, random in streams]
     outcomes = mapped(experiment.run, jobs, executor, "trials")
 
     failures = pd.Series(np.concatenate([each.failures for each in outcomes])).dropna()
@@ -124,28 +138,16 @@ def trials(
     if len(failures) == runs:
         raise EcoobsError(f"Every run of {system.name} breaks down. {reason}")
     signals = {k: np.vstack([each.signals[k] for each in outcomes]) for k in outcomes[0].signals}
-    given = dict(zip(system.input_labels, u.T, strict=True))
-    result = Trials(
-        plant, draws.params, failures, index, given | signals, system.state_labels, reason
-    )
+    signals = dict(zip(system.input_labels, u.T, strict=True)) | signals
+    table = pd.DataFrame(draws.params, range(runs))
+    result = Trials(plant, table, failures, labels, index, signals, system.state_labels, reason)
     if len(failures):
         warn(result._breakdowns())
     if any(each.is_rough for each in outcomes):
-        warn(
-            "Even the shortest steps are too long for this flow, so the runs are inexact. Give "
-            'closer timepts, or the map plant.discretize(step, "exact").'
-        )
+        warn(ROUGH)
     if has_scheme(plant):
-        _check_steps(parts, draws.params, times, given | signals, failures)
+        _check_steps(parts, table, times, signals, failures)
     return result
-
-
-def _starts(system: Any, given: Any, plant: Any, params: pd.DataFrame) -> np.ndarray:
-    """Give each run's first state. A past that is a function is read at the run's own delays."""
-    delays = sorted(free_delays(plant._definition.chains) & {*params})
-    each = params[delays].to_dict("records") if delays else [{}]
-    rows = np.array([state_vector(system, given, "initial_state", values) for values in each])
-    return np.broadcast_to(rows, (len(params), rows.shape[1]))
 
 
 def _check_steps(
@@ -163,12 +165,15 @@ def _check_steps(
         check_scheme(plant, params.loc[run].to_dict(), along, is_free=not parts.sampled)
 
 
-def _schedule(parts: Parts, times: np.ndarray, u: np.ndarray) -> Schedule:
+def _schedule(
+    parts: Parts, times: np.ndarray, u: np.ndarray, columns: dict[str, np.ndarray]
+) -> Schedule:
     """Put a loop's samples among the times."""
     if parts.plant.dt:
         Map(float(parts.plant.dt)).steps(times, "timepts")
     if not parts.sampled:
-        return Schedule(times, np.zeros(len(times), bool), np.ones(len(times), bool), u)
+        rows = Counts(pd.Index(times), times, u[:, :0], u, (), columns)
+        return Schedule(rows, np.zeros(len(times), bool), np.ones(len(times), bool))
     step = float(parts.sampled.loop.dt)
     elapsed = (times - times[0]) / step
     if elapsed[-1] > _MOST_SAMPLES:
@@ -182,13 +187,19 @@ def _schedule(parts: Parts, times: np.ndarray, u: np.ndarray) -> Schedule:
     every = np.union1d(times, samples)
     read = samples[samples.searchsorted(every, side="right") - 1]  # inputs are held from a sample
     held = u[times.searchsorted(read, side="right") - 1]
-    return Schedule(every, np.isin(every, samples), np.isin(every, times), held)
+    columns = {k: v[times.searchsorted(every, side="right") - 1] for k, v in columns.items()}
+    rows = Counts(pd.Index(every), every, held[:, :0], held, (), columns)
+    return Schedule(rows, np.isin(every, samples), np.isin(every, times))
 
 
-def _require_no_limit(plant: Any, noise: Noise, read: np.ndarray) -> None:
-    outputs = zip(plant.output_labels, families(plant, noise), read, strict=True)
-    if names := [name for name, family, k in outputs if k and isinstance(family, Censored)]:
-        raise ArgumentError(
-            f"A continuous block reads {listing(names)} all the time, so it can have no detection "
-            'limit. For counts now and then, design the block on plant.discretize(step, "exact").'
-        )
+def _check_white_noise(plant: Any, noise: Noise, read: np.ndarray) -> None:
+    """Refuse the counting errors that have no meaning for a block that reads all the time."""
+    errors = zip(families(plant, noise), counting_errors(noise, plant), read, strict=True)
+    for name, (family, error, is_read) in zip(plant.output_labels, errors, strict=True):
+        varies = {*names_in(Noise(0, error))} - {*plant._scalars}
+        if is_read and (family.limit or varies):
+            raise ArgumentError(
+                f"A continuous block reads {name} all the time, so it can have no detection limit, "
+                "and no measurement noise that reads t or a column. For counts now and then, "
+                'design the block on plant.discretize(step, "exact").'
+            )

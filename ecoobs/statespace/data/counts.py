@@ -26,7 +26,11 @@ _DATE = re.compile(r"\s*(\d{4}-\d\d|\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4})\b")
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """A table's rows in order of time: outputs `y`, NaN where missing, and inputs `u`."""
+    """A table's rows in order of time: outputs `y`, NaN where missing, and inputs `u`.
+
+    A pulse reads the inputs of the last row at its time. But if the table `keeps_first_inputs`,
+    one at the first time reads the first row's: in a forecast, that is the last row of the data.
+    """
 
     index: pd.Index
     times: np.ndarray
@@ -34,6 +38,7 @@ class Counts:
     u: np.ndarray
     missing_last_inputs: tuple[str, ...] = ()  # inputs that the last row does not give
     covariates: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # for the noise
+    keeps_first_inputs: bool = False
     _steps: dict[Map, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod
@@ -51,6 +56,17 @@ class Counts:
         counts = cls(table.index[order], times[order], y, u, (), covariates)
         missing = _checked_inputs(model, counts)
         return dataclasses.replace(counts, missing_last_inputs=missing) if missing else counts
+
+    @classmethod
+    def blank(
+        cls, model: Model, index: pd.Index, u: np.ndarray, covariates: Mapping[str, np.ndarray]
+    ) -> "Counts":
+        """Give rows with inputs but no counts. The noise may read the inputs too."""
+        y, columns = (
+            np.full((len(u), model.noutputs), np.nan),
+            zip(model.input_labels, u.T, strict=False),
+        )
+        return cls(index, index.to_numpy(float), y, u, (), {**covariates, **dict(columns)})
 
     def steps(self, time: Map, what: str = "The times") -> np.ndarray:
         """Count a map's steps from the first row to each; refuse a time between two steps."""
@@ -73,6 +89,7 @@ class Counts:
                 f"The data do not give {listing(self.missing_last_inputs)} at time {end:g}. "
                 "Start timepts there, so that inputs= gives it."
             )
+        inputs, given = split_inputs(model, inputs, self.covariates, times)
         u = input_rows(0 if inputs is None else inputs, model.input_labels, times)
         # The new inputs hold from the first moment that the data leave open.
         every = np.concatenate([[end, min(end + (model.dt or 0), times[0])], times])
@@ -83,8 +100,9 @@ class Counts:
         y = np.full((len(every), model.noutputs), np.nan)
         u = np.vstack([self.u[-1:], u[:1], u])
         held = {k: np.full(len(every), filled(v)[-1]) for k, v in self.covariates.items()}
+        held |= {k: np.concatenate([held[k][:1], v[:1], v]) for k, v in given.items()}
         held |= {k: v for k, v in zip(model.input_labels, u.T, strict=True) if k in held}
-        return Counts(index, every, y, u, covariates=held)
+        return Counts(index, every, y, u, (), held, keeps_first_inputs=bool(times[0] > end))
 
     @property
     def counted_times(self) -> np.ndarray:
@@ -104,11 +122,24 @@ class Counts:
             self,
             **{key: getattr(self, key)[rows] for key in ("index", "times", "y", "u")},
             covariates={name: column[rows] for name, column in self.covariates.items()},
+            keeps_first_inputs=False,
         )
 
     def frame(self, values: np.ndarray, names: Iterable[str]) -> pd.DataFrame:
         """Make a table with these rows."""
         return pd.DataFrame(values, self.index, _header(*names).view(), copy=False)
+
+
+def split_inputs(
+    model: Model, inputs: Any, noise_reads: Iterable[str], times: np.ndarray
+) -> tuple[Any, dict[str, np.ndarray]]:
+    """Split ``inputs=`` into those of the model, and the columns in it that the noise reads."""
+    given = dict(inputs.items()) if arguments.is_named(inputs) else {}
+    own = {*model._scalars, *model.input_labels}
+    if not (names := [name for name in noise_reads if name in given and name not in own]):
+        return inputs, {}
+    columns = input_rows({name: given.pop(name) for name in names}, names, times)
+    return given or None, dict(zip(names, columns.T, strict=True))
 
 
 def filled(column: np.ndarray) -> np.ndarray:

@@ -56,6 +56,20 @@ class TimeGrid(NamedTuple):
     rows: np.ndarray
     count_rows: np.ndarray
 
+    def data_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the two rows of the data that each step lies between."""
+        later = self.count_rows.searchsorted(np.arange(len(self.rows)))
+        return np.maximum(later - 1, 0), later
+
+    def noise_times(self, discrete: bool) -> np.ndarray:
+        """Give the time at which each step reads the size of its process noise.
+
+        For a map that is its start. For a flow it is the centre of the noise's two weights, kept
+        off the step's end, where the size may jump.
+        """
+        t, h, _, before, after = self.rows.T[:_SCALARS]
+        return t if discrete else t + h * np.minimum(after / (before + after + 1e-300), 1 - 1e-4)
+
 
 class Intervals(NamedTuple):
     """The rows of the data and any knots between them, before they are cut into steps."""
@@ -97,11 +111,13 @@ class Intervals(NamedTuple):
         gaps = np.diff(times, prepend=times[0]) / usual
         return cls(times, u, data_rows, 2 * np.ceil(gaps * (1 - 1e-6)).astype(np.int64), False)
 
-    def with_pulses(self, when: np.ndarray, which: np.ndarray) -> "Intervals":
+    def with_pulses(self, when: np.ndarray, which: np.ndarray, counts: Counts) -> "Intervals":
         """Repeat a time for each pulse at it, which so follows the counts there."""
         if not len(when):
             return self
         after = self.times.searchsorted(when, side="right")
+        if counts.keeps_first_inputs:
+            after[when == self.times[0]] = 1
         return Intervals(
             np.insert(self.times, after, when),
             np.insert(self.u, after, self.u[after - 1], axis=0),
@@ -111,13 +127,18 @@ class Intervals(NamedTuple):
             np.insert(np.zeros(len(self.times)), after, which + 1),
         )
 
-    def step_count(self, level: int) -> float:
-        """Give the number of steps after halving them `level` times."""
-        return self.steps.sum() * 2.0**level
+    @property
+    def lengths(self) -> np.ndarray:
+        """The length of the steps in each interval that has any, before any halving."""
+        return np.diff(self.times)[self.steps[1:] > 0] / self.steps[self.steps > 0]
 
-    def grid(self, y: np.ndarray, level: int) -> TimeGrid:
+    def grid(self, y: np.ndarray, halvings: int) -> TimeGrid:
         """Lay out the steps. The first count, and a repeated time, get a step of no length."""
-        times, u, steps = self.times, self.u, self.steps if self.discrete else self.steps * 2**level
+        times, u, steps = (
+            self.times,
+            self.u,
+            self.steps if self.discrete else self.steps * 2**halvings,
+        )
         if self.discrete and steps.max() <= 1 and self.pulses is None:
             return self._one_step_each(y)
         lengths = np.maximum(steps, 1)

@@ -7,8 +7,7 @@ import numpy as np
 
 from ecoobs.graph.graph import Graph, derived, take
 from ecoobs.graph.kernel import Kernel
-from ecoobs.statespace.initial_moments import Source
-from ecoobs.statespace.levels import Levels
+from ecoobs.statespace.initial import Source
 from ecoobs.statespace.model import Batch, StateSpaceModel
 from ecoobs.statespace.parameters.unknowns import Unknowns
 from ecoobs.statespace.setup import Setup
@@ -28,9 +27,8 @@ class ParametricModel:
     def __init__(self, setup: Setup, unknowns: Unknowns) -> None:
         self.setup, self.unknowns, model, names = setup, unknowns, setup.model, unknowns.names
         self.origin = setup.state_space(unknowns.noise, names)
-        self._levels = Levels.of(model, unknowns.noise, setup.counts)
         self._p = _Slots.of(self.origin.system.slots, self.origin.system.values, names)
-        self._in_levels = _Slots.of(self._levels.names, self._levels.values, names)
+        self._in_levels = _Slots.of(self.origin.levels.names, self.origin.levels.values, names)
         read = setup.initial.names
         self._in_initial = _Slots.of(read, [model.params[name] for name in read], names)
         self._t = setup.counts.times[0]
@@ -45,11 +43,9 @@ class ParametricModel:
 
     def batch(self, thetas: np.ndarray) -> Batch:
         """Give the numbers of the model at each row of θ."""
-        p, n = self._p.filled(thetas), self.setup.model.nstates
+        p = self._p.filled(thetas)
         prior = self.setup.initial.moments(self._in_initial.filled(thetas), self._equilibria(p))
-        texts = self._levels.of_texts(self._in_levels.filled(thetas))
-        variances = (self.unknowns.deviations(thetas)[:, None] * texts) ** 2
-        return Batch(prior, p, variances[..., :n], variances[..., n:])
+        return Batch(prior, p, self.unknowns.deviations(thetas), self._in_levels.filled(thetas))
 
     def at(self, theta: np.ndarray) -> StateSpaceModel | None:
         """Give the model at θ, or None if it has no start."""
@@ -67,18 +63,12 @@ class ParametricModel:
         if self._follows:  # by the implicit function theorem
             _, (A,), (B,) = self._rates(equilibrium[None], p[None])
             in_p = in_p - np.linalg.solve(A.T, in_equilibrium[self._moving]) @ B
-        read, sd = self._in_levels.filled(theta), unknowns.deviations(theta)
-        (texts,), in_variances = (
-            self._levels.of_texts(read[None]),
-            np.hstack([gradient.q, gradient.r]),
-        )
-        in_texts = self._levels.pull_back(read, 2 * sd**2 * texts * in_variances)
-        in_logs = (2 * (sd * texts) ** 2 * in_variances).sum(axis=0)
+        in_logs = unknowns.deviations(theta) * gradient.sd
         in_levels = np.array([in_logs[level.positions].sum() for level in unknowns.levels])
         in_values = (
             self._p.gathered(in_p)
             + self._in_initial.gathered(in_initial)
-            + self._in_levels.gathered(in_texts)
+            + self._in_levels.gathered(gradient.level_params)
         )
         return np.append(in_values, in_levels / theta[len(unknowns.names) :])
 

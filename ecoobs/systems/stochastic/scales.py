@@ -56,6 +56,7 @@ class SquareRoot(Scale):
     lowest = 0.0
     # Zero is held as this tiny value, so that the Jacobian between two empty classes is finite.
     floor = 1e-30
+    extinct = 1e3 * floor  # on the scale, what is no larger stands for zero
 
     def to(self, x: Any, xp: Any = np) -> Any:
         return xp.sqrt(xp.maximum(x, self.floor**4))
@@ -103,7 +104,7 @@ class Scaling(NamedTuple):
             with np.errstate(over="ignore"):
                 values = scale.back(rows[..., part])
             if isinstance(scale, SquareRoot):
-                values[values <= 1e6 * scale.floor**2] = 0
+                values[values <= scale.extinct**2] = 0
             result[..., part] = values
         return result
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import ecoobs as eo
-from ecoobs.filters.likelihood import Likelihood
+from ecoobs.filters.kalman.likelihood import KalmanLikelihood
 
 TIMES = np.arange(30)
 # With no process noise and a known start, the likelihood is that of least squares on logarithms.
@@ -92,7 +92,7 @@ def test_a_season_of_a_map_lies_in_the_middle_of_its_steps(origin, start):
 def test_a_power_of_an_input_that_is_sometimes_zero(has_gradient, monkeypatch):
     if not has_gradient:
         monkeypatch.setattr(
-            Likelihood, "value_and_gradient", lambda self, x: (self.value(x), np.nan * x)
+            KalmanLikelihood, "value_and_gradient", lambda self, x: (self.value(x), np.nan * x)
         )
     random = np.random.default_rng(1)
     effort = random.uniform(0, 4, len(TIMES)) * (TIMES % 4 > 0)

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 from ecoobs.inference.posterior.checks import _valley
-from ecoobs.inference.posterior.pooling import Marginals, pooled
 from ecoobs.inference.posterior.sampler import r_hat, sample
+from ecoobs.inference.results.marginals import Marginals, pooled
 
 
 @dataclass

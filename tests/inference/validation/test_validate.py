@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ecoobs as eo
-from ecoobs.inference.posterior.pooling import Marginals
 from ecoobs.inference.posterior.regression import regression
+from ecoobs.inference.results.marginals import Marginals
 from ecoobs.inference.validation import scores
 from ecoobs.statespace.data.counts import Counts
 

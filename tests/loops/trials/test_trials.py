@@ -173,18 +173,30 @@ def test_no_executor_changes_the_result():
 
 
 @pytest.mark.parametrize("dt", [1, 0])
-def test_runs_that_break_down_are_reported_and_count_in_a_risk(dt):
-    plant = eo.Model.from_equations({"N": "N - C" if dt else "-C"}, {"C": 1}, dt=dt)
-    table = pd.DataFrame({"C": [0.5, 0.6, 0.7, 3]})
-    with pytest.warns(eo.EcoobsWarning, match="1 of the 4 runs broke down.*t = 4, N.*below zero"):
-        runs = eo.trials(plant, YEARS, [10], noise=EXACT, params=table, runs=4)
+def test_runs_that_break_down_are_reported_and_count_in_a_risk_until_then(dt):
+    plant = eo.Model.from_equations({"N": "N - 1" if dt else "-1"}, {"C": 1}, dt=dt)
+    plant, table = plant.observe(y="sqrt(N - C)"), pd.DataFrame({"C": [0, 1, 2, 16.5]})
+    with pytest.warns(eo.EcoobsWarning, match="1 of the 4 runs broke down.*too low.*t = 4, y"):
+        runs = eo.trials(plant, YEARS, [20], noise=EXACT, params=table, runs=4)
     assert runs.failures.to_dict() == {runs.params["C"].idxmax(): 4}
-    assert_array_equal(runs.risk("N > 100"), 0.25 * (YEARS >= 4))
-    assert runs.states["N"][10] == pytest.approx(4)
+    assert_array_equal(runs.risk("N > 100"), 0 * YEARS)
+    assert_array_equal(runs.risk("N < 17.5"), YEARS >= 3)
+    assert_array_equal(runs.risk("N < 14.5"), 0.75 * (YEARS >= 6))
+    assert runs.states["N"][10] == pytest.approx(10)
     assert runs["C"].isna().sum().sum() == 7
     assert "broke down" in str(runs)
     with pytest.raises(eo.EcoobsError, match="Every run"):
-        eo.trials(plant, YEARS, [10], noise=EXACT, params={"C": 3}, runs=4)
+        eo.trials(plant, YEARS, [20], noise=EXACT, params={"C": 16.5}, runs=4)
+
+
+def test_an_extinction_that_breaks_the_estimator_counts_in_the_risk():
+    plant = eo.Model.from_equations({"N": "N - C"}, {"C": 0}, dt=1)
+    loop = eo.monitor(plant, eo.estimator(plant, noise=eo.Noise(0.5, 0.1), initial=[10]))
+    with pytest.warns(eo.EcoobsWarning, match="count of N is zero"):
+        runs = eo.trials(
+            loop, range(4), [[10], {}], noise=EXACT, params=pd.DataFrame({"C": [0, 6]})
+        )
+    assert_array_equal(runs.risk("N <= 0"), [0, 0, 0.5, 0.5])
 
 
 def test_a_block_that_fails_says_why():
@@ -201,7 +213,7 @@ def test_a_block_that_fails_says_why():
         (GROWTH, dict(runs=0), "runs"),
         (GROWTH, dict(runs=1e9), "too many"),
         (GROWTH, dict(timepts=[0, 0.5]), "whole steps"),
-        (GROWTH, dict(initial_state=[0]), "log scale cannot hold"),
+        (GROWTH, dict(initial_state=[-1]), "log scale cannot hold"),
         (GROWTH, dict(params={"R": (0, 1)}), "Did you mean 'r'"),
         (GROWTH, dict(params=pd.DataFrame({"r": [np.nan]})), "draws of r must be finite"),
         (eo.monitor(FLOW, eo.observer(FLOW)), dict(noise=eo.Noise(0.1)), "measurement noise"),
@@ -238,7 +250,7 @@ def test_a_lag_has_its_past_and_no_noise_of_its_own():
 def test_a_pulse_that_takes_too_much_is_named():
     plant = FLOW.pulse({"N": "N - 0.4"}, every=1, first=0.5)
     with pytest.raises(eo.EcoobsError, match="A pulse makes N negative"):
-        eo.trials(plant, YEARS, [1], noise=eo.Noise(0.01), runs=3)
+        eo.trials(plant, YEARS, [1], noise=eo.Noise(0.01, scale="linear"), runs=3)
 
 
 @pytest.mark.parametrize("dt", [1, 0])
@@ -273,7 +285,7 @@ def test_fixed_steps_that_are_far_from_the_flow_are_warned_of():
     fast = eo.Model.from_equations({"N": "2.5*N*(1 - N/100)"}).discretize(1)
     with pytest.warns(eo.EcoobsWarning, match='too long for "euler"'):
         eo.trials(fast, range(30), [30], noise=eo.Noise(0.01), runs=20)
-    with pytest.raises(eo.EcoobsError, match='try "exact"'):
+    with pytest.warns(eo.EcoobsWarning, match="N goes from 200 to -300"):
         eo.trials(fast, range(30), [200], noise=eo.Noise(0.01), runs=20)
 
 

@@ -1,21 +1,20 @@
 """The papers' observer, driven by counts."""
 
-import functools
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ecoobs.errors import ArgumentError, listing, warn
+from ecoobs.filters.base import FilterResult
 from ecoobs.graph.frontend.interface import MISSING
 from ecoobs.graph.frontend.lowering import lower
 from ecoobs.graph.ode.integration import iterate
 from ecoobs.graph.pulses import Pulsed
-from ecoobs.inference.results.estimate import Estimate
-from ecoobs.inference.results.signals import changed_parameters
 from ecoobs.observers.observer import Observer
 from ecoobs.statespace.data.counts import Counts
-from ecoobs.statespace.initial_state import InitialState
+from ecoobs.statespace.initial import InitialState
+from ecoobs.statespace.signals import changed_parameters
 from ecoobs.systems.model import Model
 from ecoobs.systems.runs.missing import integrate_with_gaps
 from ecoobs.systems.runs.simulation import RTOL, explained, outputs_along
@@ -24,12 +23,12 @@ from ecoobs.systems.timebase import Map, timebase
 _ADVICE = "The counts may be too far from the design point for this gain: try a gentler one."
 
 
-def run_observer(model: Model, obs: Observer, initial: Any, data: Any) -> Estimate:
+def run_observer(model: Model, obs: Observer, initial: Any, data: Any) -> FilterResult:
     """Run the Luenberger observer ``z' = f(z, u) + K (y - h(z, u))`` over a table of counts."""
     _check_match(model, obs)
     counts = Counts.of(model, data)
     # An observer designed at a point of the user's choice may have no equilibrium.
-    return _run(obs, InitialState.of(obs.plant, initial, counts, obs._local.x).x, counts)
+    return ObserverResult(obs, InitialState.of(obs.plant, initial, counts, obs._local.x).x, counts)
 
 
 def _check_match(model: Model, obs: Observer) -> None:
@@ -45,7 +44,39 @@ def _check_match(model: Model, obs: Observer) -> None:
         raise ArgumentError(f"The observer has dt={obs.plant.dt}, but the plant dt={model.dt}.")
 
 
-def _run(obs: Observer, start: np.ndarray, counts: Counts) -> Estimate:
+class ObserverResult(FilterResult):
+    """One course of the states, with no bands."""
+
+    title = "Observer's estimate"
+
+    def __init__(self, obs: Observer, start: np.ndarray, counts: Counts) -> None:
+        self._observer, self.model, self.counts = obs, obs.plant, counts
+        self._x, self._last_counts = _run(obs, start, counts)
+        labels = self.model.output_labels
+        self._outputs = outputs_along(lower(self.model), counts.times, self._x, counts.u, labels)
+        self.innovations = counts.y - self._outputs
+
+    def states(self, i: int) -> np.ndarray | None:
+        return None if i else self._x
+
+    def parameters(self, i: int) -> np.ndarray | None:
+        counts = self.counts
+        return None if i else changed_parameters(self.model, counts.times, self._x, counts.u)
+
+    def predicted(self, i: int) -> np.ndarray | None:
+        return None if i else self._outputs
+
+    def draw_paths(self, count: int, random: np.random.Generator) -> np.ndarray:
+        return self._x[None]
+
+    def continued(self, rows: Counts) -> FilterResult:
+        if self.model.dt:  # a map's last count has yet to act
+            rows.y[0] = self._last_counts
+        return ObserverResult(self._observer, self._x[-1], rows)
+
+
+def _run(obs: Observer, start: np.ndarray, counts: Counts) -> tuple[np.ndarray, np.ndarray]:
+    """Give the estimate at each row, and the counts at the last time."""
     model = obs.plant
     # Counts of one moment are averaged.
     times, moment = np.unique(counts.times, return_inverse=True)
@@ -66,19 +97,7 @@ def _run(obs: Observer, start: np.ndarray, counts: Counts) -> Estimate:
         else:
             _warn_of_unused_counts(model, ~np.isnan(y))
             z = integrate_with_gaps(Pulsed(system), times, start, leaving[:-1], arriving[1:], RTOL)
-
-    z = z[moment]
-    errors = counts.y - outputs_along(lower(model), counts.times, z, counts.u, model.output_labels)
-    parameters = changed_parameters(model, counts.times, z, counts.u)
-    return Estimate(
-        model=model,
-        states=counts.frame(z, model.state_labels),
-        parameters=counts.frame(parameters, model.disturbances),
-        innovations=counts.frame(errors, model.output_labels),
-        _title="Observer's estimate",
-        _counts=counts,
-        _resume=functools.partial(_resume, obs, z[-1], y[-1]),
-    )
+    return z[moment], y[-1]
 
 
 def _warn_of_unused_counts(model: Model, seen: np.ndarray) -> None:
@@ -93,9 +112,3 @@ def _warn_of_unused_counts(model: Model, seen: np.ndarray) -> None:
                 "only between counts in neighbouring rows. Drop the empty rows to interpolate "
                 'across them, or use method="ekf".'
             )
-
-
-def _resume(obs: Observer, z: np.ndarray, y: np.ndarray, rows: Counts) -> Estimate:
-    if obs.dt:  # a map's last count has yet to act
-        rows.y[0] = y
-    return _run(obs, z, rows)

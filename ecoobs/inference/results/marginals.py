@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecoobs.inference.results.estimate import BAND
+from ecoobs.support.report import BAND
 
 _CHANCES = (np.arange(1000) + 0.5) / 1000
 
@@ -23,7 +23,9 @@ class Marginals(NamedTuple):
     @classmethod
     def of(cls, *kinds: Mapping[str, np.ndarray]) -> "Marginals":
         """Condense any number of draws (draws, rows) of each kind. NaN is left out."""
-        return cls(*({name: _condensed(draws) for name, draws in kind.items()} for kind in kinds))
+        return cls(
+            *({name: quantiles(v, _CHANCES).T for name, v in kind.items()} for kind in kinds)
+        )
 
 
 def pooled(members: Sequence[Marginals], weights: np.ndarray) -> Marginals:
@@ -35,10 +37,11 @@ def pooled(members: Sequence[Marginals], weights: np.ndarray) -> Marginals:
     return Marginals(*found)
 
 
-def _condensed(draws: np.ndarray) -> np.ndarray:
-    ordered = np.sort(draws.T)  # NaN goes last
-    known = len(draws) - np.isnan(ordered).sum(axis=1, keepdims=True)
-    return np.take_along_axis(ordered, (_CHANCES * known).astype(int), axis=1)
+def quantiles(draws: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """Give quantiles along the first axis, leaving NaN out. It is quicker than `np.quantile`."""
+    ordered = np.sort(np.moveaxis(draws, 0, -1))  # NaN goes last
+    known = len(draws) - np.isnan(ordered).sum(axis=-1, keepdims=True)
+    return np.moveaxis(np.take_along_axis(ordered, (chances * known).astype(int), axis=-1), -1, 0)
 
 
 def _band(members: list[np.ndarray], weights: np.ndarray) -> np.ndarray:

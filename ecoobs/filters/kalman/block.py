@@ -15,8 +15,8 @@ from ecoobs.filters.kalman.linearization import Gaussian
 from ecoobs.graph.backends import CasadiBackend
 from ecoobs.graph.graph import Graph, derived, split
 from ecoobs.graph.iteration import Assertion
-from ecoobs.statespace import families
 from ecoobs.statespace.data.time_grid import Row
+from ecoobs.statespace.families import Family
 from ecoobs.statespace.model import StateSpaceModel, Structure, noise_root
 
 _MARK = 1e-300
@@ -92,7 +92,7 @@ class Counter:
         return Row(t, self.structure.time.step, t, 0, 1, u, u, seen * encoded + fault, seen)
 
 
-def refusal(name: str, family: families.Gaussian) -> str:
+def refusal(name: str, family: Family) -> str:
     """Say why an output's count is impossible, and what to do."""
     if family.lowest > 0:
         return (

@@ -9,26 +9,86 @@ image of the estimate that was made at that step, and the covariance takes one s
 that estimate. On a linear model with no active bound, these are the Kalman filter's own.
 """
 
+import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ecoobs.filters.horizon import FAILURES, Bound, Solver, Window, flat
+from ecoobs.errors import ArgumentError, listing, option
+from ecoobs.filters.base import Filter
+from ecoobs.filters.horizon.window import FAILURES, Bound, Solver, Window, flat
+from ecoobs.filters.kalman.block import Constants, Counter, recalled, stored
 from ecoobs.filters.kalman.linearization import Gaussian
 from ecoobs.graph.graph import Graph, derived, split
 from ecoobs.graph.iteration import Iteration
-from ecoobs.loops.estimators.kalman import Constants, Counter, recalled, stored
 from ecoobs.statespace.data.time_grid import Row
-from ecoobs.statespace.model import Structure
+from ecoobs.statespace.model import StateSpaceModel, Structure
+from ecoobs.support import arguments
+from ecoobs.systems.model import Model
+from ecoobs.systems.stochastic.noise import Noise
+
+_MOST_WORK = 100_000  # in a window: its length, times the cube of the number of states
+_HORIZON = 10
 
 
-class Horizon(NamedTuple):
-    """How many steps the window looks back, and each state's bounds in natural units."""
+@dataclass(frozen=True)
+class Horizon(Filter):
+    """The method: how many steps it looks back, and each state's bounds in natural units."""
 
     steps: int
     low: tuple[float, ...]
     high: tuple[float, ...]
+    name = "mhe"
+
+    @classmethod
+    def of(cls, model: Model, noise: Noise, horizon: Any, bounds: Any) -> "Horizon":
+        """Read ``horizon=`` and ``bounds=``."""
+        steps, n = (
+            arguments.whole(_HORIZON if horizon is None else horizon, "horizon"),
+            model.nstates,
+        )
+        if steps * n**3 > _MOST_WORK:
+            raise ArgumentError(
+                f"With {n} states the horizon can be at most {_MOST_WORK // n**3}, not {steps}."
+            )
+        low, high = [-math.inf] * n, [math.inf] * n
+        given = arguments.by_label(arguments.named(bounds, "bounds"), model.state_labels, "bounds")
+        for name, ends in given.items():
+            if isinstance(ends, str) or not np.iterable(ends) or len(ends := list(ends)) != 2:
+                raise ArgumentError(f"The bounds of {name} must be (low, high), not {ends!r}.")
+            i = model.state_index[name]
+            for side, end in zip((low, high), ends, strict=True):
+                if end is not None and end != side[i]:
+                    side[i] = arguments.number(end, f"A bound of {name}")
+            if low[i] > high[i]:
+                raise ArgumentError(
+                    f"The bounds of {name} run from {low[i]:g} down to {high[i]:g}."
+                )
+            if low[i] == high[i]:
+                raise ArgumentError(
+                    f"The bounds of {name} are both {low[i]:g}: leave room between."
+                )
+            if high[i] <= 0 and model._layout.scaling(noise.scale).names[i] != "linear":
+                raise ArgumentError(
+                    f"{name} must stay under {high[i]:g}, which the {noise.scale} scale cannot "
+                    "hold. Use " + option("scale", "linear") + "."
+                )
+        return cls(steps, tuple(low), tuple(high))
+
+    def check(self, model: Model, ssm: StateSpaceModel, counts: Any, instead: str = "") -> None:
+        if exact := ssm.exact_outputs(model, None):
+            raise ArgumentError(f'For method="mhe", {listing(exact)} needs some measurement noise.')
+
+    def block(
+        self, ssm: StateSpaceModel, names: tuple[str, ...], current: bool, wide: bool
+    ) -> Graph:
+        return _moving_horizon(ssm.system.graph, ssm.structure, self, names, current)
+
+    def memory(self, model: Model) -> int:
+        n = model.nstates
+        return n + self.steps * (2 + model.ninputs + 2 * model.noutputs + n)
 
     def on_scales(self, structure: Structure) -> tuple[Bound, ...]:
         """Give the bounds that the scales do not keep already."""
@@ -55,13 +115,8 @@ class Slot(NamedTuple):
     estimate: Any
 
 
-def memory_size(n: int, nu: int, ny: int, steps: int) -> int:
-    """Give the number of states after the covariance."""
-    return n + steps * (2 + nu + 2 * ny + n)
-
-
 @derived
-def moving_horizon(
+def _moving_horizon(
     graph: Graph, structure: Structure, horizon: Horizon, names: tuple[str, ...], current: bool
 ) -> Graph:
     """Solve for the window that ends now. The output is its last state if `current`."""

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import control
 import numpy as np
 
-from ecoobs.errors import ArgumentError, EcoobsError, listing, option, warn
-from ecoobs.filters.kalman.covariance import METHODS, FilterConfig
+from ecoobs.errors import ArgumentError, EcoobsError, listing, warn
+from ecoobs.filters.base import Filter
+from ecoobs.filters.horizon.method import Horizon
+from ecoobs.filters.kalman.block import Constants
+from ecoobs.filters.kalman.covariance import METHODS
+from ecoobs.filters.kalman.method import KalmanMethod
 from ecoobs.graph.frontend.lowering import Params, check_size
 from ecoobs.graph.graph import Lowered
-from ecoobs.loops.estimators.horizon import Horizon, memory_size, moving_horizon
-from ecoobs.loops.estimators.kalman import Constants, discrete_filter, kalman_bucy
 from ecoobs.observers.assembly import hats
-from ecoobs.statespace.families import Discrete, Gaussian
-from ecoobs.statespace.initial import InitialDistribution
-from ecoobs.statespace.initial_state import InitialState
-from ecoobs.statespace.model import StateSpaceModel
+from ecoobs.statespace.families import (
+    NormalFamily,
+)
+from ecoobs.statespace.initial import InitialDistribution, InitialState
+from ecoobs.statespace.model import StateSpaceModel, pulse_advice
 from ecoobs.support import arguments, report
 from ecoobs.systems.blocks import Block
 from ecoobs.systems.defaults import resolve_defaults
@@ -27,8 +29,6 @@ from ecoobs.systems.model import Model, require_outputs
 from ecoobs.systems.stochastic.noise import Noise, as_noise
 
 _MOST_STATES = 40  # the block has n(n + 3)/2 of its own
-_MOST_WORK = 100_000  # in a window: its length, times the cube of the number of states
-_HORIZON = 10
 _WIDE, _WIDEST_FOR_MAPS, _WIDEST_FOR_FLOWS = 2e4, 1e7, 2e4  # a prior's spread, over that of a count
 # Among the `live` names, this spares the node that says why a count is impossible. The interpreter
 # would call it through Python for every run of a batch.
@@ -57,23 +57,23 @@ class Estimator(Block):
         plant: Model,
         noise: Noise,
         prior: InitialDistribution,
-        method: str,
-        horizon: Horizon | None,
+        method: Filter,
         current: bool,
         name: str,
     ) -> None:
-        self.plant, self.noise, self.method = plant, noise, method
-        self._horizon, self._current, self._prior = horizon, current, prior.moments_for(plant)
+        self.plant, self.noise, self.method = plant, noise, method.name
+        self._filter, self._current, self._prior = method, current, prior.moments_for(plant)
         n, estimates = plant.nstates, hats(plant.state_labels)
         internal = [f"cov[{i}][{j}]" for i, j in zip(*np.triu_indices(n), strict=True)]
-        if horizon:
-            size = memory_size(n, plant.ninputs, plant.noutputs, horizon.steps)
-            internal += [f"window[{i}]" for i in range(check_size(size, "The window's states"))]
+        size = check_size(method.memory(plant), "The window's states")
+        internal += [f"window[{i}]" for i in range(size)]
         self._resting = dict(zip(estimates, prior.state.x, strict=True))
         self._resting |= dict.fromkeys(internal, 0.0)
         self._is_wide = bool(_widths(plant, self._state_space()).max() > _WIDE)
         self._may_be_missing = plant.output_labels
         self._lowest = [family.lowest for family in self._state_space().structure.families]
+        if advice := pulse_advice(plant, noise):
+            self._advice = advice
         if not plant.dt and max(self._lowest) > 0:
             self._advice = 'On the log scale no count may be zero: for zeros, use scale="sqrt".'
         super().__init__(
@@ -101,14 +101,10 @@ class Estimator(Block):
     def _lower(self, params: Params, live: Collection[str]) -> Lowered:
         ssm = self._state_space()
         names = () if UNEXPLAINED in live else tuple(self.plant.output_labels)
-        plant, structure, values = ssm.system.graph, ssm.structure, Constants.values(ssm)
-        if self._horizon:
-            graph = moving_horizon(plant, structure, self._horizon, names, self._current)
-        elif self.dt:
-            config = FilterConfig(self.method, structure)
-            graph = discrete_filter(plant, config, names, self._current, self._is_wide)
-        else:
-            graph = kalman_bucy(plant, structure)
+        graph, values = (
+            self._filter.block(ssm, names, self._current, self._is_wide),
+            Constants.values(ssm),
+        )
         return Lowered(graph, values, (None,) * len(values))
 
     def _rhs(self, t: float, x: Any, u: Any) -> np.ndarray:
@@ -205,25 +201,22 @@ def estimator(
         model, InitialState.of(model, initial, None), initial_sd, as_noise(noise).scale, None
     )
     ssm = StateSpaceModel.of(model, noise, prior.moments_for(model))
-    _check_counts(model, ssm, method)
+    chosen = Horizon.of(model, noise, horizon, bounds) if method == "mhe" else KalmanMethod(method)
+    chosen.check(model, ssm, None)
+    if not model.dt:
+        _check_continuous(model, ssm)
     _check_prior(model, ssm)
-    window = _horizon(model, noise, horizon, bounds) if method == "mhe" else None
     current = arguments.choice(form, "form", ["predictor", "filter"]) == "filter"
     name = arguments.signal_names([name], "the name")[0]
-    return Estimator(model, noise, prior, method, window, current and bool(model.dt), name)
+    return Estimator(model, noise, prior, chosen, current and bool(model.dt), name)
 
 
-def _check_counts(model: Model, ssm: StateSpaceModel, method: str) -> None:
-    """Refuse the counting errors that a method cannot take."""
-    outputs = list(zip(model.output_labels, ssm.structure.families, ssm.r, strict=True))
-    exact = [name for name, family, r in outputs if not r and not isinstance(family, Discrete)]
-    if exact and method == "mhe":
-        raise ArgumentError(f'For method="mhe", {listing(exact)} needs some measurement noise.')
-    if model.dt:
-        return
-    if exact:
+def _check_continuous(model: Model, ssm: StateSpaceModel) -> None:
+    """Refuse the counting errors that the Kalman-Bucy filter cannot take."""
+    outputs = zip(model.output_labels, ssm.structure.families, strict=True)
+    if exact := ssm.exact_outputs(model, None):
         raise ArgumentError(f"In continuous time {listing(exact)} needs some measurement noise.")
-    if others := [name for name, family, _ in outputs if type(family) is not Gaussian]:
+    if others := [name for name, family in outputs if not family.is_normal]:
         raise ArgumentError(
             f"A flow's estimator measures all the time, so {listing(others)} can have no whole "
             f"counts or detection limit. {_DISCRETIZE}"
@@ -237,7 +230,7 @@ def _widths(model: Model, ssm: StateSpaceModel) -> np.ndarray:
         return np.zeros(model.noutputs)
     C = ssm.system.matrices(0, ssm.prior[:n], model._usual_u)[2]
     spread = np.diag(C @ ssm.prior[n:].reshape(n, n) @ C.T)
-    is_normal = np.array([each == Gaussian("linear") for each in ssm.structure.families])
+    is_normal = np.array([each == NormalFamily("linear") for each in ssm.structure.families])
     return np.sqrt(np.abs(spread) / np.where(is_normal & (ssm.r > 0), ssm.r, np.inf))
 
 
@@ -249,31 +242,3 @@ def _check_prior(model: Model, ssm: StateSpaceModel) -> None:
             f"The prior of {model.output_labels[j]} is over {widest:,.0f} times as wide as its "
             "measurement noise, so rounding may spoil the estimates. Give a smaller initial_sd."
         )
-
-
-def _horizon(model: Model, noise: Noise, horizon: Any, bounds: Any) -> Horizon:
-    """Read ``horizon=`` and ``bounds=``."""
-    steps, n = arguments.whole(_HORIZON if horizon is None else horizon, "horizon"), model.nstates
-    if steps * n**3 > _MOST_WORK:
-        raise ArgumentError(
-            f"With {n} states the horizon can be at most {_MOST_WORK // n**3}, not {steps}."
-        )
-    low, high = [-math.inf] * n, [math.inf] * n
-    given = arguments.by_label(arguments.named(bounds, "bounds"), model.state_labels, "bounds")
-    for name, ends in given.items():
-        if isinstance(ends, str) or not np.iterable(ends) or len(ends := list(ends)) != 2:
-            raise ArgumentError(f"The bounds of {name} must be (low, high), not {ends!r}.")
-        i = model.state_index[name]
-        for side, end in zip((low, high), ends, strict=True):
-            if end is not None and end != side[i]:
-                side[i] = arguments.number(end, f"A bound of {name}")
-        if low[i] > high[i]:
-            raise ArgumentError(f"The bounds of {name} run from {low[i]:g} down to {high[i]:g}.")
-        if low[i] == high[i]:
-            raise ArgumentError(f"The bounds of {name} are both {low[i]:g}: leave room between.")
-        if high[i] <= 0 and model._layout.scaling(noise.scale).names[i] != "linear":
-            raise ArgumentError(
-                f"{name} must stay under {high[i]:g}, which the {noise.scale} scale cannot hold. "
-                "Use " + option("scale", "linear") + "."
-            )
-    return Horizon(steps, tuple(low), tuple(high))

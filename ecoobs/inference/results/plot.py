@@ -1,0 +1,86 @@
+"""The figure of an estimate or a posterior, with any true values beside it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ecoobs.errors import ArgumentError, listing, option, require_known, unknown
+from ecoobs.inference.results.base import Inferred, Sources
+from ecoobs.plotting import courses
+from ecoobs.statespace.initial import counted_states
+from ecoobs.statespace.parameters.replicates import split
+from ecoobs.support import arguments
+from ecoobs.support.columns import column_for
+
+
+def plot(found: Inferred, truth: Any, names: Sequence[str] | None, series: Any = None) -> Figure:
+    """Draw a panel for each name in each series. Another output shows its counts' band."""
+    members, _, by, labels = sources = found._sources
+    model, every = members[0][0].model, [each.rows for each in members[0]]
+    direct = {k: j for k, j in counted_states(model).items() if k in found.states}
+    shared = [k for k in model.output_labels if all(k in m[0].model.output_labels for m in members)]
+    outputs = {k: j for k in shared if (j := model.output_index[k]) not in direct.values()}
+    if names is None:
+        counted = [
+            k for k, j in outputs.items() if any(np.isfinite(r.y[:, j]).any() for r in every)
+        ]
+        usual = [*courses.selection(found._species), *found.parameters, *courses.selection(counted)]
+        names = [*dict.fromkeys(usual)]
+    known = [*found.states, *found.parameters, *outputs]
+    require_known("state, parameter or output", names := arguments.names(names, "names"), known)
+    truths: dict[Any, Any] = {None: truth} if truth is None or by is None else split(truth, by)[1]
+    edges, panels = np.cumsum([0, *(len(rows.times) for rows in every)]), []
+    for i in _chosen(sources, series, len(names)):
+        rows, own = every[i], slice(edges[i], edges[i + 1])
+        true_values = _truths(truths.get(labels[i]), known)
+        for name in names:
+            is_output = name not in found.states and name not in found.parameters
+            j, (middle, band) = (outputs if is_output else direct).get(name), found._course(name)
+            seen = None if j is None or np.isnan(rows.y[:, j]).all() else rows.y[:, j]
+            title = name if by is None else f"{name}[{labels[i]}]"
+            true = _unused(true_values.get(name), rows.times, seen)
+            band = band and (band[0][own], band[1][own])
+            panels.append(courses.Panel(title, rows.times, middle[own], None, band, seen, true))
+    return courses.draw(panels, time_label=str(every[0].index.name or "time"))
+
+
+def _chosen(sources: Sources, series: Any, panels: int) -> list[int]:
+    labels = sources.labels
+    if series is None:
+        return list(range(min(len(labels), max(10 // panels, 1))))
+    if sources.by is None:
+        raise ArgumentError(
+            "There is one series only, since infer was not given " + option("by") + "."
+        )
+    for label in (chosen := series if isinstance(series, list) else [series]):
+        if label not in labels:
+            raise unknown("series", label, labels)
+    return [labels.index(label) for label in chosen]
+
+
+def _unused(true: Any, times: np.ndarray, seen: np.ndarray | None) -> Any:
+    """Give true times and values without those that are the very counts that were used."""
+    if true is None or seen is None:
+        return true
+    used = {*zip(times.tolist(), seen.tolist(), strict=True)}
+    kept = np.array([pair not in used for pair in zip(*true, strict=True)]) & ~np.isnan(true[1])
+    return (true[0][kept], true[1][kept]) if kept.any() else None
+
+
+def _truths(truth: Any, names: list[str]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Read ``truth=``: the times and the values of each name that it has."""
+    if truth is None:
+        return {}
+    if isinstance(getattr(truth, "parameters", None), pd.DataFrame):
+        truth = pd.concat([truth.states, truth.parameters], axis=1)
+    table = truth.to_frame() if isinstance(truth, pd.Series) else truth
+    if not isinstance(table, pd.DataFrame):
+        raise ArgumentError(f"truth must be a DataFrame or a survey, not {type(truth).__name__}.")
+    times = arguments.array(table.index.to_numpy(), "The time (the index of truth)")
+    columns = {name: column_for(table, name, names) for name in names}
+    if all(values is None for values in columns.values()):
+        raise ArgumentError(f"truth has no column for any of {listing(names)}.")
+    return {name: (times, values) for name, values in columns.items() if values is not None}

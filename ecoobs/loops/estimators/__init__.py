@@ -1,1 +1,0 @@
-"""Estimators as python-control blocks: Kalman filters, and moving-horizon estimation."""
