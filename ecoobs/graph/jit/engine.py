@@ -1,14 +1,16 @@
 """LLVM's just-in-time compiler: from IR text to the addresses of machine code."""
 
+import contextlib
 import ctypes
 import functools
 import importlib
 import importlib.util
 import os
+import signal
 import sys
 import threading
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,10 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM in the midd
         before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
     )
 _shared: dict[Hashable, "Code"] = {}
+# Python ignores Ctrl-C during a finalizer. So none frees machine code: the garbage collector only
+# appends to `_unused`, which runs no Python code, and the next compilation frees what is listed.
+_resources: dict["weakref.ref[Code]", tuple[Any, Any]] = {}  # LLVM's engine and context
+_unused: list["weakref.ref[Code]"] = []
 
 
 class Unsupported(Exception):
@@ -122,20 +128,41 @@ class Code:
             llvm = _llvm()
             if llvm is None:
                 raise Unsupported("llvmlite is not usable")
-            context = llvm.create_context()  # the global one would keep every constant for good
-            module = llvm.parse_assembly(text, context)
-            module.triple = llvm.get_process_triple()
-            module.verify()  # invalid IR would abort the process
-            engine = llvm.create_mcjit_compiler(module, _target_machine(llvm, optimize))
-            # Not at exit, when a daemon thread may still be running the code.
-            weakref.finalize(self, _free, engine, context).atexit = False
-            engine.finalize_object()
-            self.address: int = engine.get_function_address("routine")
+            with _interrupts_deferred():
+                _free_unused()
+                self.address = self._compile(llvm, text, optimize)
+
+    def _compile(self, llvm: Any, text: str, optimize: bool) -> int:
+        context = llvm.create_context()  # the global one would keep every constant for good
+        module = llvm.parse_assembly(text, context)
+        module.triple = llvm.get_process_triple()
+        module.verify()  # invalid IR would abort the process
+        engine = llvm.create_mcjit_compiler(module, _target_machine(llvm, optimize))
+        _resources[weakref.ref(self, _unused.append)] = engine, context
+        engine.finalize_object()
+        return engine.get_function_address("routine")
 
 
-def _free(engine: Any, context: Any) -> None:
-    engine.close()
-    context.close()
+def _free_unused() -> None:
+    while _unused:
+        for resource in _resources.pop(_unused.pop()):
+            resource.close()
+
+
+@contextlib.contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """Deliver Ctrl-C at the end, as it would be lost in the finalizers of llvmlite's objects."""
+    handler, received = signal.getsignal(signal.SIGINT), []
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: received.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if received:
+            handler(*received[0])
 
 
 def shared(write: Callable[..., str], *arguments: Hashable) -> int:
