@@ -107,7 +107,20 @@ def _unrolled(
     function: ca.Function, count: int, varying: tuple[bool, ...], recurrent: bool
 ) -> Interpreter:
     """Make one function of several rows. A call costs more than a small one's arithmetic."""
-    return Interpreter(_repeated(function, count, varying, recurrent).expand())
+    step = _with_opaque_carry(function) if recurrent else function
+    return Interpreter(_repeated(step, count, varying, recurrent).expand())
+
+
+def _with_opaque_carry(step: ca.Function) -> ca.Function:
+    """Give an equal step, whose first result CasADi cannot simplify together with the next step.
+
+    It would turn ``(x + p) - p`` into ``x``, and a result would change once its loop is unrolled.
+    """
+    arguments = step.sx_in()
+    carry, *others = step.call(arguments)
+    # fmin ignores NaN. This NaN is an expression, so that a constant result is hidden too.
+    not_a_number = ca.reshape(arguments[0], carry.shape) + np.nan
+    return ca.Function("step", arguments, [ca.fmin(carry, not_a_number), *others])
 
 
 def _repeated(
