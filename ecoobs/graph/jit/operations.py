@@ -5,9 +5,9 @@ No fast-math flag is set and nothing is fused, so each operation rounds as the i
 
 import casadi as ca
 
-from ecoobs.graph.jit import elementary
+from ecoobs.graph.jit import agreement, elementary
 from ecoobs.graph.jit.builder import Builder, constant, vector
-from ecoobs.graph.jit.engine import Unsupported, c_function, shared
+from ecoobs.graph.jit.engine import Unsupported, shared
 
 
 def _by_code(**entries: str) -> dict[int, str]:
@@ -46,7 +46,7 @@ def apply(b: Builder, code: int, operands: list[str], lanes: int, vector_math: b
     if vector_math and code in _VECTOR_MATH:
         return b.call(shared(_VECTOR_MATH[code], lanes), kind, x)
     if code in _C_LIBRARY:
-        function = c_function(_C_LIBRARY[code])
+        function = agreement.library_function(_C_LIBRARY[code], code, len(operands))
         if lanes > 1:
             function = shared(_each_lane, function, len(operands), lanes)
         return b.call(function, kind, *operands)
@@ -83,8 +83,21 @@ def apply(b: Builder, code: int, operands: list[str], lanes: int, vector_math: b
             return select(compare("one", x), b.math("copysign", lanes, one, x), x)
         case ca.OP_FMIN | ca.OP_FMAX:  # NaN gives way to the other operand
             better = compare("olt" if code == ca.OP_FMIN else "ogt", y, x)
-            return select(compare("uno", x), y, select(better, y, x))
+            chosen = select(better, y, x)
+            if (ties := agreement.negative_ties(code)) != (True, False):  # which `chosen` gives
+                chosen = select(compare("oeq", x, y), _tie(b, lanes, x, y, *ties), chosen)
+            return select(compare("uno", x), y, chosen)
     raise Unsupported(f"operation {code}")
+
+
+def _tie(b: Builder, lanes: int, x: str, y: str, first: bool, second: bool) -> str:
+    """Choose between equal numbers, given whether -0 wins over 0 when it is first, and second."""
+    if first != second:
+        return x if first else y
+    kind, integers = vector(lanes), vector(lanes, "i64")
+    left, right = (b.let(f"bitcast {kind} {each} to {integers}") for each in (x, y))
+    bits = b.let(f"{'or' if first else 'and'} {integers} {left}, {right}")
+    return b.let(f"bitcast {integers} {bits} to {kind}")
 
 
 def if_else(b: Builder, lanes: int, condition: str, yes: str, no: str) -> str:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from ecoobs.graph.jit import engine, loops
+from ecoobs.graph.jit import agreement, engine, loops
 from ecoobs.graph.jit.matrices.lowering import mapped
 from ecoobs.graph.jit.program import Program
 
@@ -43,6 +43,7 @@ class _Workload:
     def __init__(self, function: ca.Function) -> None:
         self.modules: dict[int, int] = {}  # the length of each distinct SX function
         self.scalar, self.matrix, self.nodes = _ROW, 0, 0
+        self.has_products = False
         self.loops: list[loops.Loop] = []  # these also keep their machine code valid
         self._count(function, 1)
 
@@ -60,6 +61,7 @@ class _Workload:
             self.nodes += times * function.n_instructions()
             for k in range(function.n_instructions()):
                 node = function.instruction_MX(k)
+                self.has_products |= node.op() in (ca.OP_MTIMES, ca.OP_DOT)
                 if node.is_call():
                     self._count(node.which_function(), times)
                 elif node.is_op(ca.OP_MTIMES):
@@ -107,11 +109,16 @@ class Compiler:
             # Its batches are heavy, so a short kernel is worth optimising at once.
             is_short = self._workload.scalar < _SHORT
             due = due or (self._faster[-1:] if is_short else self._faster[:1])
+        elif self._faster and self.program is None and self._would_round_differently():
+            due = due or self._faster[:1]  # no row may be interpreted first
         if due:
             self._compile(min(due, key=self._total_time))
         # Another kernel may load LLVM meanwhile, which lowers the cost.
         thresholds = (self._break_even(tier, loaded=True) for tier in self._faster)
         self._next_review = max(min(thresholds, default=math.inf), 1.25 * self._rows)
+
+    def _would_round_differently(self) -> bool:
+        return self._workload.has_products and not agreement.products_agree()
 
     def _compile(self, tier: _Tier) -> None:
         function, seconds = self._function, self._running(tier)

@@ -1,10 +1,9 @@
-import platform
-
 import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from ecoobs.graph.jit import agreement
 from ecoobs.graph.kernel import Kernel
 
 
@@ -17,9 +16,9 @@ def check(use, symbols, results, compiled=True):
     use("quick")
     kernel = Kernel.of(symbols, results)
     for a, b in zip(kernel.sweep(*rows), expected, strict=True):
-        if platform.machine() == "x86_64":
+        if agreement.products_agree():
             assert_array_equal(a, b)
-        else:  # CasADi's own compiler may have fused multiplications with additions
+        else:  # CasADi's own compiler has fused multiplications with additions
             assert_allclose(a, b, rtol=1e-9, atol=1e-12)
     assert (kernel._scalar.program is not None) == compiled
 
