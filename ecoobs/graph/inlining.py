@@ -4,7 +4,7 @@ The derivative of a call is a call of another function for each direction. Those
 functions that all call the same further loop. Inlined and merged, it runs once and can be compiled.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import casadi as ca
 
@@ -14,12 +14,23 @@ def flattened(function: ca.Function) -> ca.Function:
     if not function.is_a("SXFunction") or not _calls_expressions(function):
         return function
     symbols = function.sx_in()
-    results = _replayed(function, [each.nonzeros() for each in symbols])
-    matrices = [
+    return ca.Function(function.name(), symbols, ca.cse(_results(function, symbols, {})))
+
+
+def substituted(function: ca.Function, operations: Mapping[int, ca.Function]) -> ca.Function:
+    """Put functions in place of the operations with these codes, in a flattened SX function."""
+    symbols = function.sx_in()
+    return ca.Function(function.name(), symbols, _results(function, symbols, operations))
+
+
+def _results(
+    function: ca.Function, symbols: Sequence[ca.SX], operations: Mapping[int, ca.Function]
+) -> list[ca.SX]:
+    results = _replayed(function, [each.nonzeros() for each in symbols], operations)
+    return [
         ca.SX(function.sparsity_out(i), ca.vertcat(ca.SX(0, 1), *each))
         for i, each in enumerate(results)
     ]
-    return ca.Function(function.name(), symbols, ca.cse(matrices))
 
 
 def _calls_expressions(function: ca.Function) -> bool:
@@ -33,7 +44,7 @@ def _called(function: ca.Function, entries: Sequence[ca.SX]) -> list[ca.SX]:
         arguments.append(rest[:size])
         rest = rest[size:]
     if function.is_a("SXFunction") and _calls_expressions(function):
-        return [entry for each in _replayed(function, arguments) for entry in each]
+        return [entry for each in _replayed(function, arguments, {}) for entry in each]
     matrices = [
         ca.SX(function.sparsity_in(i), ca.vertcat(ca.SX(0, 1), *each))
         for i, each in enumerate(arguments)
@@ -41,7 +52,11 @@ def _called(function: ca.Function, entries: Sequence[ca.SX]) -> list[ca.SX]:
     return [entry for each in function.call(matrices) for entry in each.nonzeros()]
 
 
-def _replayed(function: ca.Function, arguments: Sequence[Sequence[ca.SX]]) -> list[list[ca.SX]]:
+def _replayed(
+    function: ca.Function,
+    arguments: Sequence[Sequence[ca.SX]],
+    operations: Mapping[int, ca.Function],
+) -> list[list[ca.SX]]:
     results = [[ca.SX(0)] * function.nnz_out(i) for i in range(function.n_out())]
     nodes, work = function.instructions_sx(), dict[int, ca.SX]()
     for k in range(function.n_instructions()):
@@ -56,6 +71,8 @@ def _replayed(function: ca.Function, arguments: Sequence[Sequence[ca.SX]]) -> li
         elif code == ca.OP_CALL:
             values = _called(nodes[k].which_function(), [work[slot] for slot in source])
             work.update(zip(target, values, strict=True))
+        elif code in operations:
+            work[target[0]] = operations[code](*(work[slot] for slot in source))
         else:
             operation = ca.SX.unary if len(source) == 1 else ca.SX.binary
             work[target[0]] = operation(code, *(work[slot] for slot in source))

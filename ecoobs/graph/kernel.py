@@ -1,5 +1,6 @@
 """Functions on NumPy arrays: called once, over many rows, or as one or many recurrences."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,8 +8,9 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecoobs.graph.inlining import flattened
+from ecoobs.graph.inlining import flattened, substituted
 from ecoobs.graph.interpreter import Interpreter, wrong_shapes
+from ecoobs.graph.jit import elementary
 from ecoobs.graph.jit.program import LANES, Program
 from ecoobs.graph.jit.tiers import Compiler
 
@@ -18,22 +20,26 @@ _LARGE = 1000  # instructions; below this, a single call is faster in the interp
 class Kernel:
     """A CasADi function that reads and writes NumPy's memory directly, from any thread.
 
-    It is interpreted at first, and compiled once that pays. This changes no result, and nor does
-    the number of threads or a run's place in a batch. Results are flat, in column-major order.
-    (On Windows, CasADi has its own exp, log and the like, so compiling can change their last bit.)
+    It is interpreted at first, and compiled once that pays. Results are flat and column-major.
+
+    On a given machine, a method gives the same bits for the same arguments, whatever the earlier
+    calls, the number of threads or a run's place in a batch. It also gives them where nothing is
+    compiled (``ECOOBS_CC=none``, or no llvmlite), with one exception. If CasADi fuses the
+    multiply-adds of matrix products, as on ARM, an MX function with products is compiled at its
+    first call, and rounds otherwise than the interpreter would. See `jit.agreement`.
 
     Parameters
     ----------
     vector_math : bool
-        Make `sweep` and `scan_batch` use vectorised exp and log, which are several times faster
-        than the C library's and can differ from them in the last bit. So that results never depend
-        on earlier calls, both then compile at their first call. Use it for heavy batches.
+        Make `sweep` and `scan_batch` use the exp and log of `jit.elementary`, and compile at their
+        first call. These can differ from the C library's in the last bit. They are several times
+        faster than those in machine code, and slower in the interpreter. Use it for heavy batches.
         It has no effect on MX.
     """
 
     def __init__(self, function: ca.Function, vector_math: bool = False) -> None:
         self.function = function = flattened(function)
-        self._vector_math = vector_math
+        self._vector_math = vector_math and function.is_a("SXFunction")
         self._interpreter = Interpreter(function)
         self._inputs, self._outputs = self._interpreter.inputs, self._interpreter.outputs
         self._result_strides = [8 * size for size in self._outputs]
@@ -78,7 +84,7 @@ class Kernel:
         if program := self._batch_program(count, 1):
             program.run(arrays + results, count, 1, run_strides=strides + self._result_strides)
         else:
-            self._interpreter.rows(count, results, arrays, recurrent=False)
+            self._batch_interpreter.rows(count, results, arrays, recurrent=False)
         return results
 
     def scan(self, carry: ArrayLike, *arguments: ArrayLike) -> list[np.ndarray]:
@@ -124,18 +130,25 @@ class Kernel:
             program.run(every, runs, steps, run_strides, step_strides)
             return [state, *results]
         arrays = [np.broadcast_to(each, (runs, steps, each.shape[2])) for each in arrays]
+        interpreter = self._batch_interpreter
         if runs <= steps:  # Python takes the shorter loop
             for run in range(runs):
                 inputs = [state[run], *(each[run] for each in arrays)]
-                self._interpreter.rows(steps, [r[run] for r in results], inputs, recurrent=True)
+                interpreter.rows(steps, [r[run] for r in results], inputs, recurrent=True)
         else:
             for step in range(steps):
                 inputs = [state, *(each[:, step] for each in arrays)]
                 state, *others = outputs = [np.empty((runs, size)) for size in self._outputs]
-                self._interpreter.rows(runs, outputs, inputs, recurrent=False)
+                interpreter.rows(runs, outputs, inputs, recurrent=False)
                 for result, other in zip(results, others, strict=True):
                     result[:, step] = other
         return [state, *results]
+
+    @functools.cached_property
+    def _batch_interpreter(self) -> Interpreter:
+        if self._vector_math:
+            return Interpreter(substituted(self.function, elementary.functions()))
+        return self._interpreter
 
     def _batch_program(self, runs: int, steps: int) -> Program | None:
         if self._vector_math:

@@ -8,9 +8,9 @@ from ecoobs.graph.jit import engine, tiers
 @pytest.fixture
 def use(monkeypatch):
     """Give a function that makes later kernels "interpreted", or "quick" or "optimized" code."""
-    monkeypatch.delenv("ECOOBS_CC", raising=False)
 
     def choose(mode):
+        monkeypatch.setenv("ECOOBS_CC", "none" if mode == "interpreted" else "")
         if mode != "interpreted" and not engine.available():
             pytest.skip("needs llvmlite")
 

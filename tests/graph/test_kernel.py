@@ -2,6 +2,7 @@ import _thread
 import functools
 import gc
 import multiprocessing
+import signal
 import sys
 import threading
 import weakref
@@ -88,12 +89,31 @@ def test_a_run_has_the_same_bits_in_any_batch_on_any_threads(use, request, vecto
     use("quick")
     expected = make(vector_math).scan_batch(x, u, p)
     request.getfixturevalue("many_threads")
-    for mode in MODES if sys.platform == "linux" or vector_math else MODES[1:]:
+    for mode in MODES:
         use(mode)
         kernel = make(vector_math)
         for picks in (np.arange(43), np.arange(43)[:4:-1], [17]):
             for a, b in zip(kernel.scan_batch(x[picks], u, p[picks]), expected, strict=True):
                 assert_array_equal(a, b[picks])
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda x, u, p: p + u * (x - p),
+        lambda x, u, p: ca.sin(x / p + u) * p,
+        lambda x, u, p: ca.sqrt(x**2 + u),
+        lambda x, u, p: 1 / (1 / x + u),
+        lambda x, u, p: ca.vertcat(u[0] * x[0] ** x[1] + 1e-3, -3),
+    ],
+)
+def test_a_recurrence_keeps_its_bits_once_the_interpreter_unrolls_it(use, step):
+    use("interpreted")
+    x, u, p = ca.SX.sym("x", 2), ca.SX.sym("u", 2), ca.SX.sym("p")
+    kernel = Kernel.of([x, u, p], [step(x, u, p)] * 2)
+    first, *_, last = (kernel.scan([0.3, 0.7], ROWS[:, :2], 1.1)[1] for _ in range(3))
+    assert_array_equal(last, first)
+    assert kernel._interpreter._unrolled.cache_info().currsize
 
 
 @pytest.mark.parametrize("mode", MODES[:2])
@@ -150,14 +170,37 @@ def test_a_call_to_python_stays_interpreted(use):
     assert_array_equal(Kernel.of([x], [node(x)]).sweep(ROWS[:9])[0], ROWS[:9].cumsum(axis=1))
 
 
-def test_machine_code_is_freed_with_its_kernel(use):
+def test_machine_code_is_freed_after_its_kernel(use):
     use("quick")
     kernel = make()
     kernel.sweep(ROWS[:, :2], [1, 1], 1)
-    code = weakref.ref(kernel._lanes.program._owners)
+    resources = engine._resources[weakref.ref(kernel._lanes.program._owners)]
+    sweep_new_kernel(1)
+    assert not any(each.closed for each in resources)
     del kernel
     gc.collect()
-    assert code() is None
+    sweep_new_kernel(1)
+    assert all(each.closed for each in resources)
+
+
+def test_ctrl_c_is_not_lost_while_machine_code_is_freed(use, monkeypatch):
+    use("quick")
+    sweep_new_kernel(1)
+    engine_class = engine._llvm().ExecutionEngine
+    close = engine_class.close
+
+    def interrupted(self):
+        signal.raise_signal(signal.SIGINT)
+        close(self)
+
+    kernel = make()
+    kernel.sweep(ROWS[:, :2], [1, 1], 1)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(engine_class, "close", interrupted)
+        del kernel
+        gc.collect()
+        sweep_new_kernel(1)
+    assert_close(sweep_new_kernel(2), step(ROWS[:, :2], ROWS[:, 2:], 2))
 
 
 def sweep_new_kernel(p):

@@ -156,13 +156,13 @@ def _interrupts_deferred() -> Iterator[None]:
     if not callable(handler) or threading.current_thread() is not threading.main_thread():
         yield
         return
-    signal.signal(signal.SIGINT, lambda *arguments: received.append(arguments))
+    signal.signal(signal.SIGINT, lambda number, frame: received.append(number))
     try:
         yield
     finally:
         signal.signal(signal.SIGINT, handler)
         if received:
-            handler(*received[0])
+            signal.raise_signal(signal.SIGINT)
 
 
 def shared(write: Callable[..., str], *arguments: Hashable) -> int:

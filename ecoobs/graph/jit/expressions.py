@@ -33,10 +33,11 @@ def write(
 ) -> str:
     """Give the IR of a function. It needs `loops.scratch_size` entries of scratch memory.
 
-    The loops that it calls are compiled now, and with optimisation if `optimize`.
+    The loops that it calls are compiled now, and with optimisation if `optimize`. They get no
+    `vector_math`, because the interpreter has one version of each loop for all its callers.
     """
     instructions, slots = read(function, with_loops=True)
-    drivers = {loop: _driver(loop, lanes, vector_math, optimize) for loop in loops.called(function)}
+    drivers = {loop: _driver(loop, lanes, optimize) for loop in loops.called(function)}
     b, scratch = Builder(), function.n_in() + function.n_out()
     crossing = {
         operand
@@ -61,11 +62,11 @@ def write(
     return b.text()
 
 
-def _driver(loop: loops.Loop, lanes: int, vector_math: bool, optimize: bool) -> int:
+def _driver(loop: loops.Loop, lanes: int, optimize: bool) -> int:
     """Give the address of a loop's routine, which all its callers share."""
-    key = lanes, vector_math, optimize
+    key = lanes, optimize
     if key not in loop.code:
-        parts = [Code(write(each, lanes, vector_math), optimize) for each in loop.functions]
+        parts = [Code(write(each, lanes), optimize) for each in loop.functions]
         start, step = (each.address for each in parts)
         loop.code[key] = [Code(loops.driver(start, step, loop, lanes), optimize), *parts]
     return loop.code[key][0].address

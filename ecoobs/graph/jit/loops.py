@@ -27,7 +27,7 @@ class Loop:
 
     def __init__(self, name: str, build: Callable[[], tuple[ca.Function, ca.Function]]) -> None:
         self._build = build
-        self.code: dict[tuple[int, bool, bool], list[Code]] = {}  # by the compiler's options
+        self.code: dict[tuple[int, bool], list[Code]] = {}  # by the compiler's options
         _by_name[name] = self
 
     @functools.cached_property

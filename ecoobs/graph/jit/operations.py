@@ -28,7 +28,6 @@ _C_LIBRARY = _by_code(
         )
     },
 )
-_VECTOR_MATH = {ca.OP_EXP: elementary.exp, ca.OP_LOG: elementary.log}
 
 
 def calls_c_library(code: int) -> bool:
@@ -43,8 +42,8 @@ def apply(b: Builder, code: int, operands: list[str], lanes: int, vector_math: b
         return b.let(f"{_ARITHMETIC[code]} {kind} {x}, {y}")
     if code in _INTRINSICS:
         return b.math(_INTRINSICS[code], lanes, *operands)
-    if vector_math and code in _VECTOR_MATH:
-        return b.call(shared(_VECTOR_MATH[code], lanes), kind, x)
+    if vector_math and code in elementary.FORMULAS:
+        return b.call(shared(elementary.routine, code, lanes), kind, x)
     if code in _C_LIBRARY:
         function = agreement.library_function(_C_LIBRARY[code], code, len(operands))
         if lanes > 1:

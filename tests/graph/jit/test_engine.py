@@ -6,6 +6,9 @@ import pytest
 from ecoobs.graph.jit import drivers, elementary, engine, expressions
 from ecoobs.graph.jit.matrices import routines
 
+# A Mach-O name starts with an underscore. On Windows, llvmlite writes ELF for every target.
+REFERENCE = r"\t(?:callq\t|bl\t_?|adrp\tx\d+, _|movabsq\t\$)([a-z_]\w+)"
+
 
 @pytest.mark.parametrize("triple", ["x86_64-pc-windows-msvc-elf", "arm64-apple-darwin"])
 def test_code_for_other_systems_needs_only_symbols_that_are_registered(use, triple):
@@ -24,13 +27,11 @@ def test_code_for_other_systems_needs_only_symbols_that_are_registered(use, trip
         expressions.write(ca.Function("f", [x], [values]), lanes=4),
         drivers.direct(),
         drivers.staged(4),
-        elementary.exp(4),
-        elementary.log(4),
+        elementary.routine(ca.OP_EXP, 4),
+        elementary.routine(ca.OP_LOG, 4),
         routines.product(8, 4, False),
     ]:
         assembly = machine.emit_assembly(llvm.parse_assembly(text))
-        called.update(
-            re.findall(r"\t(?:callq\t|bl\t_|adrp\tx\d+, _|movabsq\t\$)([a-z_]\w+)", assembly)
-        )
+        called.update(re.findall(REFERENCE, assembly))
     assert "memcpy" in called
     assert called <= {*engine._IMPLICIT, "__chkstk", "routine"}

@@ -1,6 +1,4 @@
 import itertools
-import platform
-import sys
 
 import casadi as ca
 import numpy as np
@@ -16,8 +14,6 @@ UNARY = """NEG EXP LOG SQRT SQ TWICE SIN COS TAN ASIN ACOS ATAN NOT FLOOR CEIL F
 BINARY = """ADD SUB MUL DIV POW CONSTPOW LT LE EQ NE AND OR FMOD COPYSIGN IF_ELSE_ZERO FMIN FMAX
     ATAN2 HYPOT REMAINDER"""
 SPECIAL = [0, 5e-324, 2e-308, 1e-160, 0.1, 0.5, 1, 1.5, 2, 3, 709.9, 745.1, 2**53, 1.7e308, np.inf]
-# Elsewhere CasADi may have its own C library, and C leaves the sign of fmin(0, -0) open.
-SAME_LIBRARY = sys.platform == "linux" and platform.machine() == "x86_64"
 
 
 def points():
@@ -30,9 +26,6 @@ def points():
 
 
 def assert_same(found, expected):
-    if not SAME_LIBRARY:
-        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-300)
-        return
     np.testing.assert_array_equal(found, expected)
     np.testing.assert_array_equal(np.signbit(found[found == 0]), np.signbit(expected[found == 0]))
 
@@ -61,7 +54,6 @@ def test_every_operation_and_its_derivatives_agree_with_the_interpreter(use, mod
     check(use, mode, x, results, points())
 
 
-@pytest.mark.skipif(not SAME_LIBRARY, reason="rounding errors are amplified")
 @pytest.mark.parametrize("seed", range(4))
 def test_random_graphs_agree_with_the_interpreter_when_cut_into_parts(use, monkeypatch, seed):
     monkeypatch.setattr(expressions, "_PART", 37)
@@ -101,3 +93,20 @@ def test_vector_math_is_within_one_ulp(use, name):
     with np.errstate(all="ignore"):
         expected = getattr(np, name)(edges)
     np.testing.assert_allclose(kernel.sweep(edges[:, None])[0][:, 0], expected, rtol=4e-16)
+
+
+@pytest.mark.parametrize("mode", ["quick", "optimized"])
+def test_vector_math_has_the_same_bits_in_the_interpreter(use, mode):
+    random, x = np.random.default_rng(0), ca.SX.sym("x")
+    # Each formula reduces its argument, and changes its power of 2 at these points.
+    powers, halves = 2.0 ** np.arange(-1074, 1024), (np.arange(-1080, 1030) + 0.5) * np.log(2)
+    breaks = np.concatenate([powers, powers * np.sqrt(0.5), halves])
+    near = [np.nextafter(breaks, -np.inf), breaks, np.nextafter(breaks, np.inf)]
+    rows = np.concatenate([points().ravel(), random.uniform(-750, 715, 3000), *near])[:, None]
+    results, found = ca.vertcat(ca.exp(x), ca.log(x), ca.log(1 + ca.exp(-x)) - x), []
+    for each in ("interpreted", mode):
+        use(each)
+        kernel = Kernel.of([x], [results], vector_math=True)
+        found.append(kernel.sweep(rows)[0])
+        assert (kernel._lanes.program is None) == (each == "interpreted")
+    assert_same(*found)
