@@ -33,6 +33,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
         elif name:
             Path(name).write_text(text, encoding="utf-8")
         elif language == "python":
+            if "certify(" in text or "box=" in text:
+                pytest.importorskip("cvxpy")
             exec(compile(text, page.name, "exec"), namespace)
         elif language == "sh":
             for line in text.replace("\\\n", "").splitlines():

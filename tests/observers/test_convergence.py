@@ -139,6 +139,7 @@ def test_an_input_that_cannot_hold_the_point_is_no_way_out():
 
 
 def test_tradeoff_names_the_budgets_that_fail_and_certify_says_what_it_leaves_open():
+    pytest.importorskip("cvxpy")
     # A - KC is 1 - 1.5πK at 2, and -2 + 0.5πK at 1 and 3. The budgets buy K = 0.87 and 235.
     plant = FOLDED.observe(y="sin(pi*x) + pi*x/2")
     with pytest.warns(eo.EcoobsWarning, match="noise gain of 5 did not converge"):
