@@ -1,6 +1,8 @@
 """Batch work gives the same result wherever it runs."""
 
+import ctypes
 import multiprocessing
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
@@ -9,6 +11,7 @@ import ecoobs as eo
 
 PLANT = eo.models.trophic_chain().observe("resource")
 NOISE = eo.Noise(0.02, 0.05)
+WINE = sys.platform == "win32" and hasattr(ctypes.CDLL("ntdll"), "wine_get_version")
 
 
 def results(executor):
@@ -34,6 +37,7 @@ def test_processes(alone):
         assert results(pool) == alone
 
 
+@pytest.mark.skipif(WINE, reason="Dask waits for ever for the coarse ticks of Windows' own clock")
 def test_a_dask_cluster_on_loopback(alone):
     distributed = pytest.importorskip("distributed")
     options = dict(host="127.0.0.1", scheduler_port=0, dashboard_address="127.0.0.1:0")
