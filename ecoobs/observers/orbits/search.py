@@ -114,7 +114,9 @@ class OrbitDesign:
         rows = random.integers(len(stretch.t), size=_STATES) if timeless else np.array([0])
         states = stretch.x[rows]
         states[:, orbit.logged] = np.exp(states[:, orbit.logged])
-        return Verification(rate, int(sum(converged)), len(converged), states, stretch.t[0])
+        # An unstable error ends small only by chance, when a chaotic run happens to pass the truth.
+        successes = int(sum(converged)) if rate > 0 else 0
+        return Verification(rate, successes, len(converged), states, stretch.t[0])
 
     def _with_noise(self, window: Stretch, level: float, random: np.random.Generator) -> Stretch:
         orbit, h = self.orbit, window.h[:, None]
