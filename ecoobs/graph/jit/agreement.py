@@ -79,7 +79,7 @@ def products_agree() -> bool:
         dots = ca.vertcat(*(ca.dot(X[i, :].T, Y[:, 0]) for i in range(size)))
         x, y = (ca.DM(each, random.normal(size=each.nnz())) for each in patterns)
         product, column = ca.Function("products", [X, Y], [X @ Y, dots])(x, y)
-        expected = sum(map(np.outer, x.full().T, y.full()))
+        expected = functools.reduce(np.add, map(np.outer, x.full().T, y.full()))
         if (product.full() != expected).any() or (column.full() != expected[:, :1]).any():
             return False
     return True
