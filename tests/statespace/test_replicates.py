@@ -11,7 +11,7 @@ from ecoobs.errors import ArgumentError
 from ecoobs.filters.base import JointLikelihood
 from ecoobs.filters.kalman.method import KalmanMethod
 from ecoobs.filters.particle.method import ParticleMethod
-from ecoobs.statespace.parameters.replicates import JointUnknowns, Replicates
+from ecoobs.statespace.parameters.replicates import JointUnknowns, Replicates, for_each, split
 from ecoobs.statespace.parameters.unknowns import Unknowns
 
 MODEL = eo.Model.from_equations({"N": "N*(K/N)^r"}, {"r": 0.4, "K": 100}, dt=1)
@@ -88,3 +88,30 @@ def test_a_zero_at_one_site_sets_the_scale_of_all():
 def test_refusals(data, by, initial, message):
     with pytest.raises(ArgumentError, match=message):
         Replicates.of(MODEL, data, by, NOISE, initial, None)
+
+
+@pytest.mark.parametrize("other", ["NORTH", "north ", "nor th", "north."])
+def test_labels_that_look_alike_are_kept_apart_aloud(other):
+    with pytest.warns(eo.EcoobsWarning, match=f"site '{other}' was kept apart from 'north'"):
+        assert list(split(COLUMN.replace("south", other), "site")[1]) == ["north", other]
+
+
+@pytest.mark.parametrize(
+    ("labels", "key"),
+    [
+        ([1.0, 2.0], 1),
+        ([1.0, 2.0], "1"),
+        (["01", "02"], 1),
+        (["1", "01"], 1),
+        (["1.10", "1.1"], "1.10"),
+    ],
+)
+def test_a_start_finds_its_site_by_number_or_by_text(labels, key):
+    first, second = labels
+    assert for_each({key: [5]}, labels, MODEL, "initial") == {first: [5], second: None}
+    assert for_each({"N": {key: 5}}, labels, MODEL, "initial") == {first: {"N": 5}, second: {}}
+
+
+def test_a_start_is_not_given_to_a_site_that_is_spelt_otherwise():
+    with pytest.raises(ArgumentError, match="Unknown series '1.10'"):
+        for_each({"N": {"1.10": 5}}, ["1.1", "1.2"], MODEL, "initial")

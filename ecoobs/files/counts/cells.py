@@ -31,6 +31,14 @@ class Stored(str):
     """A number that a workbook stores as a number, and so has no convention to guess."""
 
 
+class Copied(str):
+    """The text of a merged cell, on one of its rows after the first."""
+
+
+class CopiedNumber(Copied, Stored):
+    """The same, for a stored number."""
+
+
 def readings(cell: str) -> dict[str, float]:
     """Read a cell with each decimal mark that makes it a number."""
     if isinstance(cell, Stored):
@@ -50,6 +58,11 @@ def readings(cell: str) -> dict[str, float]:
 def is_value(cell: str) -> bool:
     """Tell a number or a date from anything else."""
     return bool(cell and (readings(cell) or is_date(cell)))
+
+
+def is_blank(cell: str) -> bool:
+    """Tell whether a cell is empty, or has one of the usual words for no count."""
+    return bool(_MISSING.fullmatch(cell))
 
 
 def is_garbled(cell: str) -> bool:
@@ -73,26 +86,32 @@ class Notation:
 
     def is_missing(self, cell: str) -> bool:
         """Tell whether a cell stands for no count."""
-        return bool(_MISSING.fullmatch(cell)) or cell.casefold() in self.missing
+        return is_blank(cell) or cell.casefold() in self.missing
 
     def rough(self, cells: pd.Series) -> pd.Series:
         """Read what numbers a column has, only to compare them or to judge its shape."""
-        mark = self.decimal or min(self.shown or {"."})
+        mark = self._mark(cells)
         return cells.map(lambda cell: readings(cell).get(mark, math.nan)).astype(float)
 
-    def numbers(self, cells: pd.Series) -> tuple[pd.Series, str | None]:
-        """Convert a column, or keep it as text and say which cell is not a number."""
+    def problem(self, cells: pd.Series) -> str | None:
+        """Say which cell of a column is not a number, if any."""
         filled = cells[~cells.map(self.is_missing).astype(bool)]
-        shown = marks_shown(filled) or self.shown
-        mark = self.decimal or min(shown or {"."})
+        mark = self._mark(filled)
         for line, cell in filled.items():
             if mark not in readings(cell):
                 way: str = "If it means 'not counted', pass " + option("missing", [cell]) + "."
                 if readings(cell):
                     way = f"Write the column with one decimal mark (it was read with {mark!r})."
-                problem = f"{cell_at(cells, line)} is not a number. " + way
-                return cells.map(str).where(cells != ""), problem
-        if not self.decimal and len(shown) != 1:
+                return f"{cell_at(cells, line)} is not a number. " + way
+        return None
+
+    def numbers(self, cells: pd.Series) -> tuple[pd.Series, str | None]:
+        """Convert a column, or keep it as text and say which cell is not a number."""
+        if problem := self.problem(cells):
+            return cells.map(str).where(cells != ""), problem
+        filled = cells[~cells.map(self.is_missing).astype(bool)]
+        mark = self._mark(filled)
+        if not self.decimal and len(marks_shown(filled) or self.shown) != 1:
             self._refuse_ambiguous(filled)
         column = filled.map(lambda cell: readings(cell)[mark]).astype(float).reindex(cells.index)
         codes = [each[mark] for each in map(readings, self.missing) if mark in each]
@@ -105,6 +124,9 @@ class Notation:
             fact = f"Line {line}: {code!r} in column {cells.name!r} was read as missing.{zero} "
             warn(fact + "To confirm that it is missing, pass " + option("missing", [code]) + ".")
         return column.mask(doubtful), None
+
+    def _mark(self, cells: pd.Series) -> str:
+        return self.decimal or min(marks_shown(cells) or self.shown or {"."})
 
     def _may_be_zero(self, cell: str) -> bool:
         return bool(_NOT_DETECTED.fullmatch(cell)) and cell.casefold() not in self.missing

@@ -120,8 +120,11 @@ def _date(part: dict[str, str], dayfirst: bool) -> pd.Timestamp:
         # Counts lie in the past.
         year += 2000 if year + 2000 <= datetime.date.today().year else 1900
     if "ordinal" in part:
-        return pd.to_datetime(f"{year}-{part['ordinal']}", format="%Y-%j")
-    if "first" in part:
+        start = pd.to_datetime(f"{year}-{part['ordinal']}", format="%Y-%j")
+        if start.year != year:
+            raise ValueError("Day 366 of a common year would pass for 1 January of the next.")
+        day, month = start.day, start.month
+    elif "first" in part:
         first, second = int(part["first"]), int(part["second"])
         day, month = (first, second) if dayfirst else (second, first)
     else:

@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 import python_calamine as calamine
 
 from ecoobs.errors import ArgumentError, listing, option, unknown, warn
-from ecoobs.files.counts.cells import Stored, is_value
+from ecoobs.files.counts.cells import Copied, CopiedNumber, Stored, is_value
 from ecoobs.files.text import content_of, decode
 
 MAX_BYTES = 50_000_000
@@ -159,12 +159,16 @@ def _sheet_rows(sheet: Any, ods: ElementTree.Element | None) -> Iterator[Row]:
     for (top, left), (bottom, _) in merged or ():
         # A merged cell holds for all its rows, but does not make a row of an empty one.
         for cells in filter(any, grid[top + 1 : bottom + 1]):
-            cells[left : left + 1] = grid[top][left : left + 1]
+            cells[left : left + 1] = map(_copied, grid[top][left : left + 1])
     for number, cells in enumerate(grid, 1):
         if any(cells):
             if comment := _COMMENT.match(cells[0]):
                 cells[0] = cells[0][comment.end() :].strip()
             yield Row(number, cells, bool(comment))
+
+
+def _copied(cell: str) -> str:
+    return CopiedNumber(cell) if isinstance(cell, Stored) else Copied(cell)
 
 
 def _text(value: Any) -> str:

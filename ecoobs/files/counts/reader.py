@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 import os
-import re
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from ecoobs.errors import ArgumentError, option, require_known, unknown, warn
-from ecoobs.files.counts import dates, times
-from ecoobs.files.counts.cells import Notation, is_value, marks_shown, readings
+from ecoobs.errors import ArgumentError, option, require_known
+from ecoobs.files.counts import dates, own_times, placing, times
+from ecoobs.files.counts.cells import Notation, is_value, marks_shown
 from ecoobs.files.counts.grid import read_rows
+from ecoobs.files.counts.labels import as_text, matches, same_number, separating, stay_text
 from ecoobs.files.counts.layout import find, find_table
-from ecoobs.files.text import cell_at
-from ecoobs.statespace.data.headings import bare, unit
+from ecoobs.statespace.data.headings import bare, names_label, unit
 from ecoobs.support import arguments
 
 
 def read_counts(
     path: str | os.PathLike[str],
-    time: str | None = None,
+    time: str | Mapping[str, str] | None = None,
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, Any] | None = None,
     *,
@@ -36,6 +34,7 @@ def read_counts(
     sheet: str | None = None,
     header_line: int | None = None,
     names: Sequence[str] | None = None,
+    labels: str | Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read counts from CSV, TSV, space-separated text or a workbook (.xlsx, .xls, .ods).
 
@@ -46,9 +45,10 @@ def read_counts(
     ----------
     path : str or path
         The file.
-    time : str, optional
+    time : str or mapping, optional
         The time column. By default, one with a name such as year or date, or else the first.
         Where each species has its own, as in ``prey_time``, each count is put at its own time.
+        A mapping says which is whose: ``{"hare": "t1", "lynx": "t2"}``.
     columns : mapping, optional
         New names by old name: ``{"A_obs": "adults"}``. Other columns are kept too.
     where : mapping, optional
@@ -73,13 +73,17 @@ def read_counts(
         The line with the column names, counted from 1.
     names : sequence of str, optional
         A name for each column, where the file has none or in place of its own.
+    labels : str or a list of them, optional
+        Columns that tell series apart, if the reader does not find them. Their labels keep their
+        spelling, as ``01`` or ``1.10``, unless all are plain numbers.
 
     Returns
     -------
     pandas.DataFrame
         Floats, sorted by time, with NaN for a missing count. A column with text stays text, and
         ``attrs["problems"][name]`` says why it cannot serve as counts. ``attrs["units"]`` has the
-        units from the headings. With dates, ``attrs["start"]`` is the date of time 0.
+        units from the headings. With dates, ``attrs["start"]`` is the date of time 0,
+        ``attrs["time_unit"]`` the unit, and ``attrs["dates"]`` the date of each time.
     """
     for argument, value in dict(columns=columns, where=where).items():
         if not isinstance(value, Mapping | None):
@@ -100,6 +104,9 @@ def read_counts(
         names = arguments.names(names, "the names of the columns")
     if long is not None and len(arguments.names(long, "long")) != 2:
         raise ArgumentError(option("long") + " takes two column names: the label and the count.")
+    if isinstance(time, Mapping) and (long is not None or not time):
+        fact = option("time") + " must name one column or, without " + option("long")
+        raise ArgumentError(fact + ", map each count to its time column.")
     if isinstance(missing, str) or not isinstance(missing, Iterable):
         missing = [] if missing is None else [missing]
 
@@ -107,55 +114,99 @@ def read_counts(
     if not rows:
         raise ArgumentError(f"{str(path)!r} is empty. Check that the counts were saved in it.")
     cells, headings = find_table(rows, separator, header_line, names)
-    spellings = frozenset(str(each).strip().casefold() for each in missing)
-    notation = Notation(decimal, spellings, marks_shown(cells.to_numpy().flat), separator)
 
     def column(name: str, argument: str) -> str:
-        old = next((old for old, new in columns.items() if new == name), name)
-        return find(name if str(name) in headings else old, headings, argument)
+        old = (old for old, new in columns.items() if new.casefold() == str(name).casefold())
+        return find(name if str(name) in headings else next(old, name), headings, argument)
 
-    for name, value in where.items():
-        cells = cells[_matches(cells[column(name, "where")], value, notation)]
+    declared = [column(name, "labels") for name in arguments.names(labels or (), "labels")]
+    labelled = {*declared, *filter(names_label, cells)}
+    new_labels = {str(old).casefold() for old, new in columns.items() if names_label(new)}
+    labelled |= {name for name in cells if name.casefold() in new_labels}
+    spellings = frozenset(str(each).strip().casefold() for each in missing)
+    # The site 1.1 does not show how the counts are written.
+    marks = marks_shown(cells.drop(columns=list(labelled)).to_numpy().flat)
+    notation = Notation(decimal, spellings, marks, separator)
+
+    owned: own_times.Owned = {}
+    if isinstance(time, Mapping):
+        for name, clock in time.items():
+            owned.setdefault(column(clock, "time"), []).append(column(name, "time"))
+        time = next(iter(owned))
+    elif time is not None:
+        time = column(time, "time")
     if long is not None:
         long = column(long[0], "long"), column(long[1], "long")
-    if time is not None:
-        time = column(time, "time")
-    elif time_unit:
+    chosen = [(column(name, "where"), value) for name, value in where.items()]
+    if separator is None:
+        cells = placing.without_copied_counts(cells, {time, *owned, *labelled, *dict(chosen)})
+    for name, value in chosen:
+        cells = cells[matches(cells[name], value, notation)]
+    if time is None and time_unit:
         cells = times.with_joined_date(cells)
 
-    series = []  # each column's text and its times, both indexed by line
     if is_matrix := time is None and _is_matrix(cells):
         time = cells.columns[0]
-        series = [(cells[name], cells[time]) for name in cells.columns[1:]]
+        placed = placing.wide(cells, [(cells[time], list(cells.columns[1:]))], [])
     else:
-        owned = {} if long else times.own_times(cells, time, headings)
-        if time is None:
-            time = next(iter(owned)) if owned else times.choose_time(cells, notation, time_unit)
-        for clock, own in (owned or {time: cells.columns.drop(time)}).items():
-            block = times.timed_rows(cells[[clock, *own]], clock)
+        owned, shared = own_times.assign(
+            cells, headings, owned or time, declared, notation, time_unit, whole=long is not None
+        )
+        time = time or next(iter(owned))
+        if long and len(set(long) - {time}) < 2:
+            raise ArgumentError(option("long") + " takes two columns, and neither can be the time.")
+        series = [name for name in cells.columns.drop(list(owned)) if name in declared]
+        timed = []
+        for clock, own in owned.items():
+            block = cells.loc[times.timed_rows(cells[[clock, *own]], clock).index]
             when = times.read_times(block[clock], notation, time_unit, dayfirst)
-            texts = _spread(block, when, *long) if long else [block[name] for name in own]
-            series += [(text, when) for text in texts]
-            times.report_order(when, block, block[long[0]] if long else None)
+            times.report_order(when, block, [*series, *long[:1]] if long else series)
+            timed.append((when, own))
+        if long:
+            shared = separating(cells.drop(columns=long[1]), [time, long[0]])
+            keys = [name for name in dict.fromkeys([*series, *shared]) if name not in long]
+            placed = placing.long(cells, when, *long, keys)
+        else:
+            placed = placing.wide(cells, timed, shared)
+        labelled |= set(shared if shared or long else separating(cells, [time]))
 
-    kept = {name: headings.get(name, name) for name in [time, *(text.name for text, _ in series)]}
-    renamed = _renaming(columns, kept)
-    converted, problems = {}, {}
-    for text, when in series:
+    kept = [time, *(text.name for text, _ in placed.columns)]
+    renamed = _renaming(columns, {name: headings.get(name, name) for name in kept})
+    declared += [name for name, value in chosen if isinstance(value, str)]
+    frame = _converted(placed, renamed, {*labelled, *declared}, declared, notation)
+    frame = frame if is_matrix else frame.sort_index(kind="stable")
+    units = {renamed.get(n, n): unit(h) for n, h in headings.items() if n != h and n == bare(h)}
+    frame.attrs["units"] = units
+    return _timed(frame, time_unit).rename_axis(renamed.get(time, time))
+
+
+def _converted(
+    placed: placing.Placed,
+    renamed: dict[str, str],
+    labelled: set[str],
+    declared: list[str],
+    notation: Notation,
+) -> pd.DataFrame:
+    """Make a table of floats, but for the columns of labels and those with other text."""
+    converted, problems, respelt = {}, {}, {}
+    for text, row in placed.columns:
         name = renamed.get(text.name, text.name)
-        values, problem = notation.numbers(text)
-        if problem and text.name in renamed and any(cell[:1].isdigit() for cell in text):
-            raise ArgumentError(problem)
+        if text.name in labelled and stay_text(text, notation, text.name in declared):
+            values, problem = as_text(text, notation)
+        else:
+            values, problem = notation.numbers(text)
+            if problem and text.name in renamed and any(cell[:1].isdigit() for cell in text):
+                raise ArgumentError(problem)
+            if not problem and (pair := same_number(text, notation)):
+                respelt[name] = pair  # harmless in counts, but `split` must not take them for one
         if problem:
             problems[name] = problem
-        # Counts share a row if they have the same time, and are the nth of their columns at it.
-        at = when[values.index]
-        converted[name] = values.set_axis([at, at.groupby(at).cumcount()])
-    frame = pd.concat(converted, axis=1, sort=False).astype(dict.fromkeys(problems, object))
-    frame = (frame if is_matrix else frame.sort_index()).droplevel(1)
-    units = {renamed.get(n, n): unit(h) for n, h in headings.items() if n != h and n == bare(h)}
-    frame.attrs = {"problems": problems, "units": units}
-    return _timed(frame, time_unit).rename_axis(renamed.get(time, time))
+        row = row.drop_duplicates()
+        converted[name] = values.loc[row.index].set_axis(row).reindex(placed.times.index)
+    frame = pd.DataFrame(converted).set_axis(placed.times)
+    frame = frame.astype({name: object for name in frame if frame[name].dtype != float})
+    frame.attrs = {"problems": problems} | ({"respelt": respelt} if respelt else {})
+    return frame
 
 
 def _timed(frame: pd.DataFrame, time_unit: str | None) -> pd.DataFrame:
@@ -164,6 +215,7 @@ def _timed(frame: pd.DataFrame, time_unit: str | None) -> pd.DataFrame:
     if time_unit and index.dtype.kind == "M":
         calendar, index = index, dates.elapsed(index, time_unit)
         frame.attrs["start"] = str(calendar.min()).removesuffix(" 00:00:00")
+        frame.attrs["time_unit"] = time_unit
         frame.attrs["dates"] = _Dates(zip(index.tolist(), calendar.astype(str), strict=True))
     whole = index.dtype == float and ((index % 1 == 0) & (index.abs() < 2**53)).all()
     return frame.set_axis(pd.Index(index.astype("int64") if whole else index))
@@ -176,62 +228,10 @@ class _Dates(dict[float, str]):
         return self
 
 
-def _matches(cells: pd.Series, value: Any, notation: Notation) -> pd.Series:
-    """Mark the cells that hold a value: as text, as a number, or missing for None."""
-    text = str(value).strip()
-    found = cells == text
-    if value is None or text == "nan":
-        found = cells.map(notation.is_missing)
-    elif not (isinstance(value, str) and found.any()):
-        found |= notation.rough(cells) == readings(text).get(".")
-    if not found.any():
-        found = cells.map(str.casefold) == text.casefold()
-    if not found.any():
-        raise unknown("value", value, cells[cells != ""].unique(), f" of {cells.name!r}")
-    blank = (cells == "") & ~found
-    if (below := blank & found.astype(float).mask(blank).ffill().eq(1)).any():
-        fact = f"Line {below.idxmax()} has nothing in column {cells.name!r}, so it was left out"
-        warn(f"{fact} ({below.sum()} such in all). If they are {text!r}, write that on each row.")
-    if isinstance(value, str):
-        _report_spellings(cells[~found], [text])
-    return found
-
-
-def _report_spellings(cells: pd.Series, labels: Iterable[str]) -> None:
-    """Warn of labels that may be one. They are not merged, since genotype Aa is not aa."""
-
-    def key(label: str) -> str:
-        return re.sub(r"[\s_]|\.$", "", unicodedata.normalize("NFKC", label).casefold())
-
-    spelt = {key(label): label for label in reversed(list(labels))}
-    for line, cell in cells.drop_duplicates().items():
-        if cell and (other := spelt.get(key(cell), cell)) != cell:
-            warn(f"{cell_at(cells, line)} was kept apart from {other!r}. If alike, respell it.")
-
-
 def _is_matrix(cells: pd.DataFrame) -> bool:
     """Recognise a stage matrix, whose rows have the names of its columns and no time."""
     stages = list(cells.iloc[:, 0])
     return stages == list(cells.columns[1:]) and not any(map(is_value, stages))
-
-
-def _spread(cells: pd.DataFrame, when: pd.Series, label: str, count: str) -> list[pd.Series]:
-    """Give each label of a long table a column of its own."""
-    if len({label, count} & set(cells.columns.drop(when.name))) < 2:
-        raise ArgumentError(option("long") + " takes two columns, and neither can be the time.")
-    labels = cells[label]
-    if (blank := labels == "").any():
-        raise ArgumentError(f"Line {blank.idxmax()} has nothing in column {label!r}. Fill it in.")
-    _report_spellings(labels, labels.unique())
-    row = [when, when.groupby([when, labels]).cumcount()]
-    spread = [part.rename(key) for key, part in cells[count].groupby(labels, sort=False)]
-    for name, text in cells.drop(columns=[when.name, label, count]).items():
-        if text.groupby(row).nunique().max() == 1:
-            spread.append(text.groupby(row).head(1))
-        else:
-            spread += [part.rename(f"{k} {name}") for k, part in text.groupby(labels, sort=False)]
-    arguments.names([when.name, *(text.name for text in spread)], "the columns made from labels")
-    return spread
 
 
 def _renaming(columns: Mapping[str, str], headings: dict[str, str]) -> dict[str, str]:

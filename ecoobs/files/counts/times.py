@@ -1,4 +1,4 @@
-"""Choose the time columns, read them, and report times that are out of order or repeated."""
+"""Choose the time column, read it, and report times that are out of order or repeated."""
 
 import re
 
@@ -14,47 +14,45 @@ from ecoobs.statespace.data import headings
 _CLOCK = r"(?i)\d\d?:\d\d(?::\d\d)? ?(?:[ap]m)?"
 
 
-def own_times(cells: pd.DataFrame, time: str | None, heads: dict[str, str]) -> dict[str, list[str]]:
-    """Map each time column to its counts, if several series have one each, all like `time`."""
-    valued = [name for name in cells if any(map(is_value, cells[name]))]
-    clocks = {name: parts for name in valued if (parts := headings.split_time(name))}
-    units = {name: headings.unit(text) for name, text in heads.items()}
-    kinds = {n: (word, units.get(n), _holds_dates(cells[n])) for n, (word, _) in clocks.items()}
-    clocks = {n: clocks[n] for n in clocks if kinds[n] == kinds.get(time or next(iter(clocks)))}
-    if len(clocks) < 2:
-        return {}
-    labels = {name: label for name, (_, label) in clocks.items() if label}
-    plain = [name for name in clocks if name not in labels]
-    # A column goes with the time that is named after it, or the only plain one, or the nearest.
-    nearest = pd.Series({name: name for name in clocks}).reindex(cells.columns)
-    nearest = nearest.bfill() if cells.columns[-1] in clocks else nearest.ffill().bfill()
-    owned: dict[str, list[str]] = {name: [] for name in clocks}
-    unconfirmed = set(labels)
-    for name in cells.columns.drop(list(clocks)):
-        namesakes = [t for t, s in labels.items() if re.search(rf"(?i)(\b|_){re.escape(s)}", name)]
-        fallback = plain[0] if len(plain) == 1 else nearest[name]
-        owned[max(namesakes, key=len, default=fallback)].append(name)
-        unconfirmed -= set(namesakes)
-    if not all(owned.values()):
-        return {}
-    if unconfirmed:
-        pairs = listing(f"{names[0]!r} by {time!r}" for time, names in owned.items())
-        warn(f"Timed {pairs}. To confirm or correct that, use headings like hare_time and hare.")
-    return owned
-
-
-def _date_parts(cells: pd.DataFrame) -> dict[str, str]:
+def _date_parts(cells: pd.DataFrame) -> dict[str, list[str]]:
     """Find the columns that make up a date, unless they fall short or another holds it whole."""
-    names = {part: name for name in cells if (part := headings.date_part(name))}
-    enough = "year" in names and ("month" in names or "day of year" in names)
+    found: dict[str, list[str]] = {}
+    for name in cells:
+        if part := headings.date_part(name):
+            found.setdefault(part, []).append(name)
+    enough = "year" in found and ("month" in found or "day of year" in found)
     others = (name for name in cells if headings.names_time(name) or headings.hints_at_time(name))
-    return names if enough and not any(_holds_dates(cells[name]) for name in others) else {}
+    if not enough or any(holds_dates(cells[name]) for name in others):
+        return {}
+
+    def doubt(name: str) -> tuple[bool, bool]:  # mm may be rain or minutes, and day the weekday
+        return headings.bare(name).casefold() == "mm", not any(map(is_value, cells[name]))
+
+    parts = {}
+    for part, names in found.items():
+        # Beside year and month, a column of days or hours is the effort.
+        if part in ("day", "hour") and not any(map(_is_plural, found["year"])):
+            names = [name for name in names if not _is_plural(name)]
+        if names:
+            parts[part] = [name for name in names if doubt(name) == min(map(doubt, names))]
+    return parts
+
+
+def _is_plural(heading: str) -> bool:
+    return headings.bare(heading).casefold().endswith(("years", "days", "hours"))
 
 
 def with_joined_date(cells: pd.DataFrame) -> pd.DataFrame:
     """Put one column of dates in place of columns of year, month, day and hour."""
-    if not (names := _date_parts(cells)):
+    if not (found := _date_parts(cells)):
         return cells
+    for part, rivals in found.items():
+        if cells[rivals].nunique(axis=1).gt(1).any():
+            fact = f"Columns {listing(map(repr, rivals), 'or')} could be the {part} of the date. "
+            raise ArgumentError(fact + "Give the other a new name, with " + option("names") + ".")
+    names = {part: rivals[0] for part, rivals in found.items()}
+    if "day" not in names and "day of year" not in names:
+        names.pop("hour", None)
     if len(names) == len(cells.columns):
         raise ArgumentError(f"Columns {listing(cells)} make a date. Add a column of counts.")
     rows = timed_rows(cells, names["year"])
@@ -63,18 +61,23 @@ def with_joined_date(cells: pd.DataFrame) -> pd.DataFrame:
         text = parts["year"] + "-" + parts["day of year"].str.zfill(3)
     else:
         text = parts["year"] + "-" + parts["month"] + "-" + parts.get("day", "1")
-    if "day" in parts and "hour" in parts:
+    if "hour" in parts:
         text += " " + parts["hour"].str.replace(r"^(\d+)$", r"\1:00", regex=True)
     if not (valid := text.map(dates.is_date)).all():
         raise ArgumentError(f"{cell_at(text.rename('date'), valid.idxmin())} is not a full date.")
     return rows.drop(columns=list(names.values())).assign(date=text)
 
 
-def choose_time(cells: pd.DataFrame, notation: Notation, unit: str | None) -> str:
-    """Choose the time column by its name, its dates or its place, and say if in doubt."""
+def choose_time(
+    cells: pd.DataFrame, notation: Notation, unit: str | None, clocks: list[str]
+) -> str:
+    """Choose the time column by its name, its dates or its place, and say if in doubt.
+
+    A doubt between the `clocks`, which are times of one kind, is left to the caller.
+    """
     valued = [name for name in cells if any(map(is_value, cells[name]))]
     named = [name for name in cells if headings.names_time(name)]
-    dated = [name for name in valued if _holds_dates(cells[name])]
+    dated = [name for name in valued if holds_dates(cells[name])]
     candidates = [n for n in named if n in valued] + list(filter(headings.hints_at_time, valued))
     if unit:  # which only dates need
         candidates = [name for name in candidates if name in dated] or candidates
@@ -85,11 +88,12 @@ def choose_time(cells: pd.DataFrame, notation: Notation, unit: str | None) -> st
         if chosen in dated and text.str.fullmatch(_CLOCK).mean() > 0.5 and text.nunique() > 1:
             way = f"Add them to {chosen!r}, as in 2024-03-31 08:00, or pass " + option("time")
             warn(f"The times of day in column {name!r} are not used. " + way + " to confirm.")
+    rivals = [name for name in candidates[1:] if not {chosen, name} <= set(clocks)]
     varying = {headings.date_part(name) for name in cells if cells[name].nunique() > 1}
     if _date_parts(cells) and varying - {None, "year"}:
         way = "For dates from year, month and day, pass " + option("time_unit")
         warn(f"Only {chosen!r} is the time. " + way + "; to confirm, " + option("time") + ".")
-    elif rival := next((n for n in candidates[1:] if _differ(cells, chosen, n, notation)), None):
+    elif rival := next((n for n in rivals if _differ(cells, chosen, n, notation)), None):
         fact = f"Columns {chosen!r} and {rival!r} give different times, and the first was used"
         warn(fact + " for every count. Choose the one that suits all with " + option("time") + ".")
     return chosen
@@ -134,7 +138,7 @@ def read_times(
     cells: pd.Series, notation: Notation, unit: str | None, dayfirst: bool | None
 ) -> pd.Series:
     """Convert the time column to numbers or to dates."""
-    if _holds_dates(cells):
+    if holds_dates(cells):
         calendar = dates.parse(cells, dayfirst)
         if unit is None:
             way = "Give the model's unit of time, such as day, with " + option("time_unit") + "."
@@ -148,9 +152,9 @@ def read_times(
     return times
 
 
-def report_order(times: pd.Series, cells: pd.DataFrame, labels: pd.Series | None) -> None:
-    """Warn once of rows out of order and once of repeated times, within each long-format label."""
-    labels = pd.Series("", times.index) if labels is None else labels
+def report_order(times: pd.Series, cells: pd.DataFrame, apart: list[str]) -> None:
+    """Warn once of rows out of order and once of repeated times, within the labels in `apart`."""
+    labels = cells.groupby(apart).ngroup() if apart else pd.Series(0, times.index)
     keys = pd.DataFrame({"label": labels, "time": times})
     back, again = times < times.groupby(labels).shift(), keys.duplicated()
     if not (times > times.groupby(labels).shift()).any():
@@ -162,7 +166,7 @@ def report_order(times: pd.Series, cells: pd.DataFrame, labels: pd.Series | None
         value = cells[name].iloc[0]
         where = option("where", {name: int(value) if re.fullmatch(r"[1-9]\d*", value) else value})
         hint = f" Column {name!r} tells series apart: choose one with " + where + "."
-        if labels.iloc[0] == "" and not is_value(value):
+        if not apart and not is_value(value):
             hint += " If it says what was counted, pass " + option("long", (name, "COUNT")) + "."
     shown = cells[times.name]
     if back.any():
@@ -188,7 +192,8 @@ def _series_column(keys: pd.DataFrame, cells: pd.DataFrame, restarts: int) -> st
     return min(found, key=found.__getitem__, default=None)
 
 
-def _holds_dates(cells: pd.Series) -> bool:
+def holds_dates(cells: pd.Series) -> bool:
+    """Tell a column of dates from one of numbers."""
     values = cells[cells.map(is_value)]
     worded = 2 * sum(not readings(value) for value in values) > len(values)
     return worded or (not values.empty and dates.are_numeric_dates(values))

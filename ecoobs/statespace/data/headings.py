@@ -1,4 +1,4 @@
-"""What the heading of a column says: a name, perhaps a unit, perhaps that it is the time."""
+"""What the heading of a column says: a name, perhaps a unit, perhaps a time or a label."""
 
 import re
 
@@ -23,6 +23,27 @@ _DATE_PARTS = {
     "hour": r"hh|hr|hours?|heure|hora|stunde",
     "day of year": r"doy|yday|jday|julian([ _.]?da(y|te))?|day[ _.]?of[ _.]?year",
 }
+# What a row's further times are named after, where the row is one record.
+_EVENT = re.compile(
+    r"(start|begin|end|finish|stop|set|check|collect|deploy|retriev|install|remov|pick|open|clos"
+    r"|arriv|depart|enter|record|updat|creat|modifi|process|sampl|survey|visit|observ)"
+    r"(e|e?d|[a-z]?ing|ion|ation|al|ment|ure|up)?"
+    r"|from|to|until|in|out|on|off|first|last|initial|final|min|max|entry|birth|death"
+    r"|d[ée]but|fin|inicio|anfang|beginn|ende|von|bis",
+    re.IGNORECASE,
+)
+_COUNT = re.compile(
+    r"n|no|nr|num|number|of|total|mean|obs|observed|counts?|pop|population|dens|density|abund"
+    r"|abundance|biomass|index|cpue|catch|cells|conc|size|per|ml|l|ha|m2|km2",
+    re.IGNORECASE,
+)
+_LABEL = re.compile(
+    r"(sub)?(site|plot|station|transect|quadrat|trap|block|rep|replicate|series|culture|colony"
+    r"|treatment|tank|jar|flask|cage|pond|lake|location|locality|region|zone|route|stratum|strain"
+    r"|group|standort|parcelle|parcela|sitio)([ _.-]?(id|no\.?|nr\.?|number|code|name))?"
+    r"|(.+[ _.-])?(id|code|label)",
+    re.IGNORECASE,
+)
 
 
 def bare(heading: str) -> str:
@@ -57,6 +78,22 @@ def split_time(heading: str) -> tuple[str, str | None] | None:
         return None
     # A number, as in time.1, tells columns apart but names no species.
     return match["word"].casefold(), None if match["qualifier"].isdigit() else match["qualifier"]
+
+
+def names_event(qualifier: str) -> bool:
+    """Tell whether the qualifier of a time, as in ``start_date``, is an event and no species."""
+    return any(map(_EVENT.fullmatch, re.split(r"[\W_]+", qualifier)))
+
+
+def names_count_of(heading: str, species: str) -> bool:
+    """Tell whether a heading says no more than how many there are of a species."""
+    rest = re.sub(rf"(?i:{re.escape(species)})[a-z]*", " ", bare(heading))
+    return all(map(_COUNT.fullmatch, re.findall(r"[^\W_]+", rest)))
+
+
+def names_label(heading: str) -> bool:
+    """Tell whether a heading is a word for what tells series apart, such as ``site``."""
+    return bool(_LABEL.fullmatch(bare(heading)))
 
 
 def date_part(heading: str) -> str | None:

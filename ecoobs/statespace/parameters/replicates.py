@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecoobs.errors import ArgumentError, EcoobsError, choices, listing, option, unknown
+from ecoobs.errors import ArgumentError, EcoobsError, choices, listing, option, unknown, warn
+from ecoobs.statespace.data.labels import label_for, likeness
 from ecoobs.statespace.parameters.unknowns import Unknowns
 from ecoobs.statespace.setup import Setup
 from ecoobs.support import arguments
@@ -181,6 +182,12 @@ def split(data: Any, by: Hashable) -> tuple[Hashable, dict[Hashable, Any]]:
             f"The index must be the time, or have two levels: the time and {by}. Here it has "
             f"{listing(data.index.names)}."
         )
+    if labels.dtype == float and (pair := data.attrs.get("respelt", {}).get(by)):
+        raise ArgumentError(
+            f"The file has both {listing(map(repr, pair))} in column {by!r}, which were read "
+            f"as one number. Keep them apart with read_counts(labels={by!r}), or spell them "
+            "the same."
+        )
     codes, names = pd.factorize(labels)
     if not len(codes):
         raise ArgumentError("The data have no rows.")
@@ -188,6 +195,11 @@ def split(data: Any, by: Hashable) -> tuple[Hashable, dict[Hashable, Any]]:
         raise ArgumentError(
             f"The row for time {data.index[codes.argmin()]} has no {by}. Fill it in, or drop it."
         )
+    first: dict[str, Hashable] = {}
+    for name in names.tolist():
+        # They are not merged, since genotype Aa is not aa.
+        if (other := first.setdefault(likeness(name), name)) != name:
+            warn(f"The {by} {name!r} was kept apart from {other!r}. If alike, spell them the same.")
     return by, {name: data[codes == i] for i, name in enumerate(names.tolist())}
 
 
@@ -202,12 +214,16 @@ def for_each(value: Any, labels: list[Hashable], model: Model, what: str) -> dic
         return dict.fromkeys(labels, value)
 
     def by_series(given: Mapping[Any, Any], other: str = "") -> dict[Hashable, Any]:
-        for key in given.keys() - {*labels}:
+        found = {label_for(key, labels): each for key, each in given.items()}
+        for key in found.keys() - {*labels}:
             raise unknown(f"{other}series", key, labels, f" in {what}")
-        return dict(given)
+        if len(found) < len(given):
+            raise ArgumentError(f"{what} names a series twice, among {listing(map(repr, given))}.")
+        return found
 
     value = dict(value)
-    if value.keys() & {*labels} and not value.keys() <= {*model.state_labels}:
+    names_series = any(label_for(key, labels) in labels for key in value)
+    if names_series and not value.keys() <= {*model.state_labels}:
         return dict.fromkeys(labels) | by_series(value, "state or ")
     by_state = {
         state: by_series(dict(each)) if arguments.is_named(each) else dict.fromkeys(labels, each)

@@ -127,3 +127,31 @@ def test_a_date_alone_is_refused(tmp_path):
     (tmp_path / "a.csv").write_text("year,month\n2023,1\n2023,2\n")
     with pytest.raises(eo.EcoobsError, match="Add a column of counts"):
         eo.read_counts(tmp_path / "a.csv", time_unit="month")
+
+
+@pytest.mark.parametrize(
+    ("content", "elapsed", "others"),
+    [
+        ("year,month,days,hours,hare\n2024,1,3,4,5\n2024,2,9,6,6", [0, 31], ["days", "hours"]),
+        ("year,month,mm,hare\n2024,1,3,5\n2024,2,11,6", [0, 31], ["mm"]),
+        ("year,month,date,day,hare\n2024,1,1,Mon,5\n2024,1,3,Wed,6", [0, 2], ["day"]),
+        ("year,doy,hour,hare\n2024,1,6,5\n2024,1,18,6", [0, 0.5], []),
+    ],
+)
+def test_effort_and_rain_are_no_part_of_a_date(tmp_path, content, elapsed, others):
+    (tmp_path / "a.csv").write_text(content)
+    data = eo.read_counts(tmp_path / "a.csv", time_unit="day")
+    assert (list(data.index), list(data)) == (elapsed, [*others, "hare"])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("year,month,date,day,hare\n2024,1,9,1,5\n2024,1,11,3,6", "'date' or 'day'.*names="),
+        ("year,doy,hare\n2023,365,5\n2023,366,6", "Line 3.*not a date"),
+    ],
+)
+def test_parts_that_leave_the_date_open_are_refused(tmp_path, content, message):
+    (tmp_path / "a.csv").write_text(content)
+    with pytest.raises(eo.EcoobsError, match=message):
+        eo.read_counts(tmp_path / "a.csv", time_unit="day")

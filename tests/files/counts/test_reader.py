@@ -268,6 +268,7 @@ def test_the_result_survives_handling(read, change):
     changed = change(data)
     assert changed.attrs == data.attrs
     assert "Line 3" in changed.attrs["problems"]["hare"]
+    assert (changed.attrs["start"], changed.attrs["time_unit"]) == ("2001-01-01", "year")
     assert (changed.index.name, list(changed["hare"])) == ("date", ["5", "x"])
 
 
@@ -382,6 +383,7 @@ def test_own_times_hold_in_any_order_and_whichever_is_named(read, order, time):
 def test_own_times_matched_only_by_place_are_announced(read):
     content = "a_time,hare,b_time,lynx\n" + OWN_TIMES
     assert_own_times(warned("'hare' by 'a_time' and 'lynx' by 'b_time'", of=lambda: read(content)))
+    assert_own_times(read(content, time={"hare": "a_time", "lynx": "b_time"}))
 
 
 def test_own_dates_share_one_origin(read):
@@ -395,3 +397,80 @@ def test_own_dates_share_one_origin(read):
 def test_a_covariate_is_not_taken_for_a_time_of_its_own(read, header):
     data = read(f"{header}\n2001,5,90,1\n2002,6,80,2\n", time="year")
     assert data["lynx"].to_dict() == {2001: 1, 2002: 2}
+
+
+TRAPS = """\
+A,2024-06-01,1800,2024-06-02,700,5
+B,2024-06-01,1830,2024-06-03,710,7
+A,2024-06-02,1800,2024-06-04,700,9
+B,2024-06-03,1830,2024-06-04,710,11
+"""
+
+
+@pytest.mark.parametrize(
+    "middle",
+    [
+        "Start date,Start time,End date,End time",
+        "set_date,set_count,check_date,check_count",
+        "Date in,bait,Date out,volume",
+        "date1,temp1,date2,temp2",
+        "date,temp,lab_date,lab_temp",
+        "date,temp,site_date,site",
+        "laying_date,laying_mass,hatch_date,hatch_mass",
+    ],
+)
+def test_a_row_with_two_dates_stays_whole(read, middle):
+    content, (start, _, end, _) = f"trap,{middle},n\n{TRAPS}", middle.split(",")
+    options = dict(time_unit="day", labels="trap")
+
+    def records(data):
+        return list(data[["trap", "n"]].itertuples())
+
+    at_start = [(0, "A", 5), (0, "B", 7), (1, "A", 9), (2, "B", 11)]
+    at_end = [(0, "A", 5), (1, "B", 7), (2, "A", 9), (2, "B", 11)]
+    assert records(read(content, time=start, **options)) == at_start
+    assert records(read(content, time=end, **options)) == at_end
+    guessed = warned(f'kept whole.*time="{start}"', of=lambda: read(content, **options))
+    assert records(guessed) == at_start
+
+
+def test_times_that_only_their_place_would_pair_need_the_option(read):
+    content, pairs = (
+        "a_time,hare,b_time,lynx\n1,10,2,1\n3,20,5,2\n",
+        {"hare": "a_time", "lynx": "b_time"},
+    )
+    data = warned(re.escape(f"time={pairs}"), of=lambda: read(content))
+    assert data["lynx"].to_dict() == {1: 1, 3: 2}
+    assert read(content, time=pairs)["lynx"].dropna().to_dict() == {2: 1, 5: 2}
+
+
+def test_the_option_can_keep_whole_the_rows_that_the_headings_would_part(read):
+    content = "prey_day,prey,pred_day,pred\n1,10,2,1\n3,20,5,2\n"
+    assert read(content, time={"pred": "prey_day"})["pred"].to_dict() == {1: 1, 3: 2}
+    with pytest.raises(eo.EcoobsError, match="one unit"):
+        content = content.replace("prey_day", "a (d)").replace("pred_day", "b (h)")
+        read(content, time={"prey": "a", "pred": "b"})
+
+
+def test_a_column_that_belongs_to_neither_time_is_announced(read):
+    content = "prey_day,prey,pred_day,pred,rain\n1,10,2,1,7\n3,20,5,2,8\n"
+    data = warned("'rain' by 'pred_day'.*time=", of=lambda: read(content))
+    assert data["pred"].dropna().to_dict() == {2: 1, 5: 2}
+
+
+@pytest.mark.parametrize("header", ["prey_day,prey,pred_day,pred", "time,prey,time,pred"])
+@pytest.mark.parametrize(("heading", "a", "b"), [("where", "N", "S"), ("K", 100, 200)])
+def test_counts_at_their_own_times_keep_their_site(read, header, heading, a, b):
+    rows = f"{a},1,10,2,1\n{a},2,20,3,2\n{b},1,30,1,3\n{b},2,40,2,4\n"
+    with pytest.warns(eo.EcoobsWarning, match="tells series apart"):
+        data = read(f"{heading},{header}\n{rows}").set_index(heading, append=True)
+    assert data["prey"].dropna().to_dict() == {(1, a): 10, (2, a): 20, (1, b): 30, (2, b): 40}
+    assert data["pred"].dropna().to_dict() == {(2, a): 1, (3, a): 2, (1, b): 3, (2, b): 4}
+
+
+def test_long_format_joins_no_counts_of_different_sites(read):
+    content = "day,site,kind,n\n1,N,a,1\n1,S,a,2\n1,S,b,3\n2,N,b,4\n2,S,a,5\n2,S,b,6\n"
+    data = warned("tells series apart", of=lambda: read(content, long=("kind", "n")))
+    assert list(data["site"]) == ["N", "S", "N", "S"]
+    assert_array_equal(data[["a", "b"]], [[1, np.nan], [2, 3], [np.nan, 4], [5, 6]])
+    assert_frame_equal(read(content, long=("kind", "n"), labels="site"), data)

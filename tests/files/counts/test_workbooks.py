@@ -91,6 +91,22 @@ def test_a_merged_cell_holds_for_all_its_rows(workbook):
     assert data["hare"].to_dict() == {month: month % 12 + 1 for month in range(36)}
 
 
+def test_a_merged_count_is_not_counted_twice_but_a_merged_covariate_holds(workbook):
+    def merge(book):
+        for cells in ("B2:B3", "B4:B5", "C3:C4"):
+            book["Counts"].merge_cells(cells)
+
+    rows = [["year", "area", "hare"], [1, 10, 5], [2, 10, 6], [3, 20, 6], [4, 20, 8]]
+    with pytest.warns(eo.EcoobsWarning, match="Line 4: '6' in column 'hare' is merged"):
+        data = eo.read_counts(edited(workbook(Counts=rows), merge))
+    assert_array_equal(data, [[10, 5], [10, 6], [20, np.nan], [20, 8]])
+
+
+def test_a_label_stored_as_text_differs_from_the_number(workbook):
+    rows = [["site", "year", "hare"], [1.1, 1, 5], ["1.10", 2, 6], [1, 3, 7], ["01", 4, 8]]
+    assert list(eo.read_counts(workbook(Counts=rows))["site"]) == ["1.1", "1.10", "1", "01"]
+
+
 @pytest.mark.parametrize("suffix", ["xls", "ods"])
 def test_older_and_open_formats(suffix):
     # Each has an empty first row and column, dates, and a site merged over two rows.
