@@ -6,6 +6,7 @@ import contextlib
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ import control
 import numpy as np
 import tomlkit
 
-from ecoobs.errors import ArgumentError, EcoobsError, require_known
+from ecoobs.errors import ArgumentError, EcoobsError, listing, require_known
 from ecoobs.files.atomic import replacing
 from ecoobs.files.formats import FORMATS, Table, format_of
 from ecoobs.files.noise_table import noise_table, read_noise
@@ -63,15 +64,21 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         if found is None:
             raise ArgumentError("A model file must start with the line: format = 1")
         if not _is_number(found):
-            raise ArgumentError(
-                f"format must be a number without quotes, not {found!r}. Write: format = 1"
-            )
+            meant = next((k for k in FORMATS if str(found).strip() in (f"{k}", f"{k}.0")), None)
+            way = f"Write: format = {meant}" if meant else f"It can be {listing(FORMATS, 'or')}."
+            raise ArgumentError(f"format must be a number without quotes, not {found!r}. {way}")
         if found not in FORMATS:
             raise ArgumentError(
                 f"It has format = {found!r}, but this ecoobs reads up to {FORMATS[-1]}. A later "
                 "format needs a later ecoobs."
             )
-        return _model(table)
+        try:
+            return _model(table)
+        except EcoobsError:
+            # Text from a Mac may hold an accent apart from its letter, which no equation can.
+            if unicodedata.is_normalized("NFC", text):
+                raise
+            return _model(_without(_parsed(unicodedata.normalize("NFC", text)), "format"))
 
 
 def text_of(path: str | os.PathLike[str]) -> str:
@@ -202,7 +209,9 @@ def _texts(table: Table) -> Table:
 
 
 def _change(table: Table, dt: float) -> Exosystem:
-    kind = arguments.choice(str(table.pop("kind", "")).lower(), "kind", [*KINDS, "system"])
+    if "kind" not in table:
+        raise ArgumentError('A change needs its kind, such as: kind = "constant"')
+    kind = arguments.choice(str(table.pop("kind")).lower(), "kind", [*KINDS, "system"])
     if kind == "system":
         _require(table, ["system"], ["rest"])
         return Exosystem(_generator(_section(table, "system")), **_without(table, "system"))

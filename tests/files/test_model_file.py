@@ -141,6 +141,8 @@ def test_a_generator_with_an_unstated_step_round_trips(tmp_path):
     ("top", "message"),
     [
         ('format = "1"', "format must be a number without quotes, not '1'"),
+        ('format = "2"', "Write: format = 2"),
+        ('format = "two"', "It can be 1 or 2"),
         ("format = true", "format must be a number"),
         ('format = 1\nname = ""', "name must be text that is not empty"),
         ('format = 1\nname = " "', "name must be text that is not empty"),
@@ -193,3 +195,9 @@ def test_a_bad_pulse_is_located(tmp_path, lines, message):
     (path := tmp_path / "model.toml").write_text(f'format = 2\n[equations]\nN = "N"\n{lines}')
     with pytest.raises(eo.EcoobsError, match=rf"\[\[pulse\]\].*{message}"):
         eo.load_model(path)
+
+
+def test_an_accent_may_be_stored_apart_from_its_letter(tmp_path):
+    text = 'format = 1\n[equations]\n"lièvre" = "2 - lie\u0300vre"\n'
+    (tmp_path / "a.toml").write_text(text, "utf-8")
+    assert eo.load_model(tmp_path / "a.toml").state_labels == ["lièvre"]
