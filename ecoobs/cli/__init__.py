@@ -13,12 +13,22 @@ from ecoobs.cli.parser import build_parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and give its exit status."""
+    _set_encoding()
     args = build_parser().parse_args(argv)
     try:
         return _run(args)
     except KeyboardInterrupt:
         print("ecoobs: interrupted", file=sys.stderr)
         return 130
+
+
+def _set_encoding() -> None:
+    """Write UTF-8 to a file or a pipe, for which Windows would take a code page without ą."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            is_set = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+            # A legacy terminal has no ± and no Greek.
+            stream.reconfigure(encoding=None if is_set else "utf-8", errors="backslashreplace")
 
 
 def _run(args: argparse.Namespace) -> int:
@@ -28,14 +38,15 @@ def _run(args: argparse.Namespace) -> int:
     from ecoobs.cli.wording import with_flags
     from ecoobs.errors import EcoobsError
 
+    shown = set()  # each model of a pool reads the counts anew
+
     def show_warning(message: Any, *details: Any, **more: Any) -> None:
-        print(f"ecoobs: warning: {with_flags(message)}", file=sys.stderr)
+        if (text := with_flags(message)) not in shown:
+            shown.add(text)
+            print(f"ecoobs: warning: {text}", file=sys.stderr)
 
     command = importlib.import_module(f"ecoobs.cli.{args.command}")
     matplotlib.use("Agg")
-    for stream in (sys.stdout, sys.stderr):  # a legacy console has no ± and no Greek
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(action="default"):
             warnings.showwarning = show_warning

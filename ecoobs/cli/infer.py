@@ -3,7 +3,7 @@
 import argparse
 
 from ecoobs.cli import inputs, pools, results
-from ecoobs.files.atomic import replacing
+from ecoobs.files.atomic import replacing, together
 from ecoobs.inference.posterior.infer import infer
 
 
@@ -16,8 +16,9 @@ def run(args: argparse.Namespace) -> None:
     future = results.Future.of(args, first, data)
     found = infer(plants, data, **pools.options(args, plants))
     truth = None if args.by else inputs.held_back(first, data)
-    text = results.write(found, future, data, truth, table, plot)
-    with replacing(report) as draft:
-        draft.write_text(text + "\n", "utf-8")
+    with together():
+        text = results.write(found, future, data, truth, table, plot)
+        with replacing(report) as draft:
+            draft.write_text(text + "\n", "utf-8")
     print(text)
     print(f"Wrote {table}, {plot} and {report}")

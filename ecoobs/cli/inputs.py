@@ -2,9 +2,7 @@
 
 import argparse
 import contextlib
-import re
 import textwrap
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +13,9 @@ from ecoobs.cli.parser import READY_MADE, number_or_text
 from ecoobs.errors import ArgumentError, EcoobsError, listing, require_known, unknown, warn
 from ecoobs.files.counts.reader import read_counts
 from ecoobs.files.model_file import load_model, text_of
+from ecoobs.statespace.data.headings import bare
 from ecoobs.support import arguments
-from ecoobs.support.columns import column_for
+from ecoobs.support.columns import column_for, column_label
 from ecoobs.systems.defaults import resolve_defaults
 from ecoobs.systems.exosystems import Constant, Ramp
 from ecoobs.systems.model import Model
@@ -25,7 +24,7 @@ from ecoobs.systems.stochastic.noise import Noise
 
 CAUTION = "# Caution from the fit: "
 _KINDS = {"constant": Constant, "ramp": Ramp}
-_LAYOUT = ["time", "long", "time_unit", "dayfirst", "missing", "decimal", "separator"]
+_LAYOUT = ["long", "time_unit", "dayfirst", "missing", "decimal", "separator"]
 _LAYOUT += ["encoding", "sheet", "header_line", "names"]
 
 
@@ -66,20 +65,29 @@ def with_counts(plant: Model, args: argparse.Namespace) -> tuple[Model, pd.DataF
 
 def counts(args: argparse.Namespace, path: Path) -> pd.DataFrame:
     """Read a file of counts as the options say."""
-    with warnings.catch_warnings():
-        if by := getattr(args, "by", None):  # each series goes through the times anew
-            hint = re.escape(f"Column {by!r} tells series apart")
-            warnings.filterwarnings("ignore", f".*{hint}")
-        data = read_counts(
-            path,
-            columns=_pairs(args.rename, "--rename"),
-            where=_pairs(args.where, "--where"),
-            **{name: getattr(args, name) for name in _LAYOUT},
-        )
+    by = getattr(args, "by", None)
+    data = read_counts(
+        path,
+        _time(args.time),
+        columns=_pairs(args.rename, "--rename"),
+        where=_pairs(args.where, "--where"),
+        labels=by or (),
+        **{name: getattr(args, name) for name in _LAYOUT},
+    )
+    name = column_label(data, by, [by]) if by else None
+    if name is not None and data[name].dtype == float and (data[name] % 1 == 0).all():
+        data[name] = data[name].map(int)  # the site 1, not 1.0
     if "start" in data.attrs:
-        data.index.name = f"{args.time_unit}s since {data.attrs['start']}"
+        data.index.name = f"{data.attrs['time_unit']}s since {data.attrs['start']}"
         print(f"Time is in {data.index.name}.")
     return data
+
+
+def _time(given: list[str] | None) -> str | dict[str, str] | None:
+    """Read ``--time``: one column, or COUNT=COLUMN for each count."""
+    if not given:
+        return None
+    return _pairs(given, "--time") if any("=" in bare(each)[1:] for each in given) else given[-1]
 
 
 def for_counts(plant: Model, data: pd.DataFrame, args: argparse.Namespace) -> Model:

@@ -1,5 +1,6 @@
 """Writing tables and figures, but never over an input."""
 
+import itertools
 import os
 import re
 from collections.abc import Iterable
@@ -13,7 +14,9 @@ from ecoobs.errors import ArgumentError
 from ecoobs.files.atomic import destination, replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_NOT_XML = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
+_SIGNED_NUMBER = re.compile(r"[+-]\d+(\.\d+)?")
+# What XML forbids, and the start of any text that would pass for its escape.
+_NOT_XML = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
 def check_apart(outputs: Iterable[Path], inputs: Iterable[str | Path]) -> None:
@@ -33,20 +36,26 @@ def check_apart(outputs: Iterable[Path], inputs: Iterable[str | Path]) -> None:
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    """Write CSV or a workbook, in which a spreadsheet takes no name for a formula."""
-    table = table.rename_axis(table.index.name or "time")
+    """Write CSV or a workbook, in which a spreadsheet takes no name or label for a formula."""
+    is_workbook = path.suffix.lower() == ".xlsx"
+    escape = _as_xml if is_workbook else _as_text
+    safe = table.rename(columns=escape).rename_axis(escape(table.index.name or "time"))
+    texts = [safe.index.name, *safe]
+    for i, (_, column) in enumerate(table.items()):
+        if column.dtype.kind == "O":
+            cells = [escape(cell) if isinstance(cell, str) else cell for cell in column]
+            safe.isetitem(i, pd.array(cells, dtype=object))
+            texts += map(str, cells)
     with replacing(path) as draft:
-        if path.suffix.lower() == ".xlsx":
+        if is_workbook:
             with draft.open("wb") as stream, pd.ExcelWriter(stream, engine="openpyxl") as book:
-                safe = table.rename(columns=_as_xml).rename_axis(_as_xml(table.index.name))
                 safe.to_excel(book, sheet_name="estimate")
-                for cell in book.sheets["estimate"][1]:
-                    cell.data_type = "s"
+                for cell in itertools.chain.from_iterable(book.sheets["estimate"]):
+                    if cell.data_type in ("f", "e"):  # openpyxl's guess for =1+1 and #N/A
+                        cell.data_type = "s"
         else:
-            safe = table.rename(columns=_as_text).rename_axis(_as_text(table.index.name))
             # Without a byte-order mark, spreadsheets take accents for a legacy code page.
-            plain = all(name.isascii() for name in [safe.index.name, *safe])
-            safe.to_csv(draft, encoding="utf-8" if plain else "utf-8-sig")
+            safe.to_csv(draft, encoding="utf-8" if "".join(texts).isascii() else "utf-8-sig")
 
 
 def write_figure(figure: Figure, path: Path) -> None:
@@ -64,4 +73,5 @@ def _as_xml(name: str) -> str:
 
 
 def _as_text(name: str) -> str:
-    return f"'{name}" if name.startswith(_FORMULA_STARTS) else name
+    is_formula = name.startswith(_FORMULA_STARTS) and not _SIGNED_NUMBER.fullmatch(name)
+    return f"'{name}" if is_formula else name

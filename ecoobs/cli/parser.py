@@ -191,7 +191,8 @@ def _add_filter(parser: argparse.ArgumentParser, methods: list[str]) -> None:
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the counts").add_argument
-    add("--time", metavar="COLUMN", help="the time column")
+    about = "the time column; or COUNT=COLUMN, once for each count that has its own"
+    add("--time", action="append", metavar="COLUMN", help=about)
     _add_list(add, "--rename", "OLD=NEW", "give columns the model's names")
     _add_list(add, "--where", "COLUMN=VALUE", "keep only these rows")
     add("--long", nargs=2, metavar=("WHAT", "COUNT"), help="the columns of a one-count-a-row table")

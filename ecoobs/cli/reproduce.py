@@ -7,7 +7,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from ecoobs.cli.outputs import write_figure
-from ecoobs.files.atomic import replacing
+from ecoobs.files.atomic import replacing, together
 from ecoobs.papers.figures import FIGURES
 from ecoobs.papers.published import MISPRINTS, comparison
 from ecoobs.support import report
@@ -18,10 +18,11 @@ _TABLE = "values.csv"
 def run(args: argparse.Namespace) -> None:
     """Write the figures and the table, and print the table."""
     table = comparison()
-    with replacing(args.out / _TABLE) as draft:
-        table.to_csv(draft, index=False)
-    for name, plate in tqdm(FIGURES.items(), unit="figure", leave=False, disable=None):
-        write_figure(plate.draw(), args.out / f"{name}.png")
+    with together():
+        with replacing(args.out / _TABLE) as draft:
+            table.to_csv(draft, index=False)
+        for name, plate in tqdm(FIGURES.items(), unit="figure", leave=False, disable=None):
+            write_figure(plate.draw(), args.out / f"{name}.png")
 
     for paper, rows in table.groupby("paper", sort=False):
         print(f"{paper}\n{_section(paper, rows)}\n")

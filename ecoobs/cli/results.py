@@ -12,6 +12,7 @@ import pandas as pd
 from ecoobs.cli import inputs, outputs
 from ecoobs.cli.wording import with_flags
 from ecoobs.errors import ArgumentError, listing, require_known
+from ecoobs.files.atomic import together
 from ecoobs.files.counts import dates as calendar
 from ecoobs.graph.frontend import equations
 from ecoobs.plotting import courses
@@ -116,14 +117,20 @@ def write(
             else:
                 text += ":\n" + report.table([(k, _percent(v)) for k, v in last.items()])
         frame = pd.concat([frame, later]).sort_index(kind="stable")
-    outputs.write_table(dated(frame, data), table)
-    outputs.write_figure(figure, plot)
+    with together():
+        outputs.write_table(dated(frame, data), table)
+        outputs.write_figure(figure, plot)
     return text
 
 
 def dated(frame: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
     """Index a table by time alone, with its series and its dates, if any, as the first columns."""
-    frame = frame.reset_index(0) if frame.index.nlevels > 1 else frame.copy()
+    if frame.index.nlevels > 1:
+        frame = frame.reset_index(0)
+        if (labels := frame.iloc[:, 0]).dtype == float:  # the site 2, beside the site 2.5
+            frame.isetitem(0, pd.array([int(k) if k % 1 == 0 else k for k in labels], dtype=object))
+    else:
+        frame = frame.copy()
     if dates := data.attrs.get("dates"):
         frame.insert(0, "calendar date" if "date" in frame else "date", frame.index.map(dates))
     return frame

@@ -4,6 +4,7 @@ import argparse
 
 from ecoobs.cli import outputs, pools, results
 from ecoobs.errors import ArgumentError
+from ecoobs.files.atomic import together
 from ecoobs.inference.validation.validate import validate
 
 
@@ -15,7 +16,8 @@ def run(args: argparse.Namespace) -> None:
         raise ArgumentError("Say whose later counts to hide, with --hide NAME.")
     plants, data = pools.read(args)
     checked = validate(plants, data, hide, start=args.start, **pools.options(args, plants))
-    outputs.write_table(results.dated(checked.hidden, data), table)
-    outputs.write_figure(checked.plot(), plot)
+    with together():
+        outputs.write_table(results.dated(checked.hidden, data), table)
+        outputs.write_figure(checked.plot(), plot)
     print(checked)
     print(f"Wrote {table} and {plot}")

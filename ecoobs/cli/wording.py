@@ -25,6 +25,10 @@ def _flag(option: Option) -> str:
     name, value = option.name, option.value
     if name == "columns":
         return "--rename OLD=NEW"
+    if name == "labels":
+        return "--by"
+    if name == "time" and isinstance(value, Mapping):  # this flag takes one word at a time
+        return " ".join(_flag(option._replace(value=f"{k}={v}")) for k, v in value.items())
     if value is False and name in _WHEN_FALSE:
         return _WHEN_FALSE[name]
     if name not in SAME_NAME:

@@ -37,8 +37,8 @@ def selection(names: Sequence[str]) -> list[str]:
 
 
 def literal(name: object) -> str:
-    """Keep Matplotlib from reading a name as mathematics."""
-    return str(name).replace("$", r"\$")
+    """Keep Matplotlib from reading a name as mathematics, and blank what no font can show."""
+    return "".join(" " if c < " " and c != "\n" else c for c in str(name)).replace("$", r"\$")
 
 
 def grid(count: int, time_label: str = "time") -> tuple[Figure, list[Axes]]:

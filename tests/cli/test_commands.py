@@ -1,3 +1,6 @@
+import contextlib
+import io
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -95,7 +98,6 @@ def test_a_name_like_a_formula_stays_text(run, suffix):
     ("line", "message"),
     [
         ("estimate model.toml counts.csv --out ./counts.csv", "would replace the input"),
-        ("estimate model.toml counts.csv --out link.csv", "would replace the input"),
         ("fit model.toml counts.csv --out model.toml", "would replace the input"),
         ("estimate model.toml counts.csv --out counts.csv/x.csv", "Cannot write"),
         ("estimate model.toml counts.csv --out x.png", "must end in"),
@@ -112,7 +114,6 @@ def test_a_name_like_a_formula_stays_text(run, suffix):
     ],
 )
 def test_an_error_is_one_message_and_changes_no_file(run, line, message):
-    Path("link.csv").symlink_to("counts.csv")
     Path("dates.csv").write_text("date,catch\n2020-01-01,1\n2020-01-02,0\n")
     Path("words.csv").write_text("t,catch\n1,1\n2,fog\n3,1\n")
     before = {path: path.read_bytes() for path in Path().iterdir()}
@@ -120,6 +121,16 @@ def test_an_error_is_one_message_and_changes_no_file(run, line, message):
     assert error.startswith("ecoobs: error: ")
     assert message in error
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_an_input_is_not_replaced_through_a_link(run):
+    with contextlib.suppress(OSError):
+        Path("link.csv").symlink_to("counts.csv")
+    if not Path("link.csv").is_symlink():
+        pytest.skip("needs symbolic links, which Windows makes only in Developer Mode")
+    before = Path("counts.csv").read_bytes()
+    assert "would replace the input" in run("estimate model.toml counts.csv --out link.csv", 1)
+    assert Path("counts.csv").read_bytes() == before
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):
@@ -174,3 +185,73 @@ def test_fit_by_site_writes_a_model_for_each(run):
     for name, K in {"1-a_b": 50, "2-A_b": 200}.items():
         fitted = eo.load_model(f"sites-fitted-{name}.toml")
         assert fitted.params["K"] == pytest.approx(K, rel=0.1)
+
+
+def write_sites(labels):
+    """Write a model, and counts near 100 times the place of each site among the labels."""
+    model = eo.Model.from_equations({"N": "N*(K/N)^0.5"}, {"K": 100}, dt=1)
+    eo.save_model(model.with_defaults(noise=eo.Noise(0.05, 0.05)), "sites.toml")
+    rows = [(t, k, 100 * i + t % 3) for i, k in enumerate(labels, 1) for t in range(8)]
+    pd.DataFrame(rows, columns=["year", "where", "N"]).to_csv("sites.csv", index=False)
+
+
+@pytest.mark.parametrize(
+    ("labels", "files", "profile"),
+    [(["1.10", "1.20"], ["1_10", "1_20"], "K[1.10]"), ([1, 2], ["1_0", "2_0"], "K[1.0]")],
+)
+def test_fit_shows_a_site_as_the_file_spells_it(run, labels, files, profile):
+    write_sites(labels)
+    options = f"--separate K --hold-noise --starts 1 --profile {profile}"
+    report = run(f"fit sites.toml sites.csv --by Where {options}")
+    assert f"Profile of K[{labels[0]}]" in report
+    assert "warning" not in report
+    found = [eo.load_model(f"sites-fitted-{name}.toml").params["K"] for name in files]
+    assert found == pytest.approx([101, 201], rel=0.03)
+
+
+def test_labels_reach_the_table_as_text(run):
+    write_sites(labels := ["01", "1", "=a", "=A"])
+    report = run("infer sites.toml sites.csv --by where --separate K --draws 100 --out a.xlsx")
+    assert report.count("'=A' was kept apart from '=a'") == 1
+    table = pd.read_excel("a.xlsx", dtype={"where": object}, engine="openpyxl")
+    means = table.groupby("where")["N"].mean()
+    assert list(means[labels]) == pytest.approx([101, 201, 301, 401], rel=0.05)
+
+
+def test_each_count_can_be_given_its_time(run):
+    Path("c.csv").write_text("a,prey,b,predator\n1,1,2,0.3\n3,1.1,5,0.4\n6,1,7,0.3\n")
+    run("estimate prey_predator c.csv --time prey=a --time predator=b --process-sd 0.1")
+    assert list(pd.read_csv("c-estimate.csv")["a"]) == [1, 2, 3, 5, 6, 7]
+
+
+def test_a_plot_that_cannot_be_replaced_keeps_its_old_table(run, monkeypatch):
+    def replace(source, target, replace=os.replace):
+        if Path(target).suffix == ".png":  # as on Windows, while a viewer has it open
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    for suffix in ("csv", "png"):
+        Path(f"counts-estimate.{suffix}").write_text("old")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    monkeypatch.setattr(os, "replace", replace)
+    error = run("estimate model.toml counts.csv", status=1)
+    assert "Cannot write counts-estimate.png" in error
+    assert error.endswith("No file was changed.")
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_redirected_output_is_utf_8_whatever_the_code_page(run, monkeypatch):
+    eo.save_model(eo.Model.from_equations({"zając": "2 - zając"}), "m.toml")
+    monkeypatch.delenv("PYTHONIOENCODING", raising=False)
+    with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), "cp1252")) as stream:
+        assert main(["analyze", "m.toml"]) == 0
+    assert "A model of zając" in stream.buffer.getvalue().decode()
+
+
+def test_any_label_can_stand_in_a_plot(run):
+    write_sites(["$a^$", "b\x1bc"])
+    report = run(
+        "validate sites.toml sites.csv --by where --separate K --hide N --start 6 --draws 100"
+    )
+    assert "warning" not in report
+    assert list(pd.read_csv("sites-validate.csv")["where"].unique()) == ["$a^$", "b\x1bc"]

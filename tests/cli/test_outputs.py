@@ -6,12 +6,13 @@ import os
 import random
 from pathlib import Path
 
+import openpyxl
 import pandas as pd
 import pytest
 
 import ecoobs as eo
 from ecoobs.cli import main, outputs
-from ecoobs.files.atomic import replacing
+from ecoobs.files.atomic import replacing, together
 from ecoobs.support import batch
 
 COUNTS = "t,N\n1,2\n2,2.2\n3,1.9\n4,2\n"
@@ -117,6 +118,50 @@ def test_a_workbook_keeps_a_name_that_xml_forbids(tmp_path, character):
     table = pd.DataFrame({name: [5.0, 6.0]}, pd.Index([1, 2], name="year"))
     outputs.write_table(table, tmp_path / "a.xlsx")
     assert eo.read_counts(tmp_path / "a.xlsx").to_dict() == {name: {1: 5, 2: 6}}
+
+
+def test_no_label_is_a_formula_or_breaks_a_workbook(tmp_path):
+    labels = ["=1+1", "@a", "-1", "#N/A", "a\x1bb", "_x0041_", "zając"]
+    table = pd.DataFrame({"site": labels, "N": 5.0}, pd.RangeIndex(len(labels), name="year"))
+    outputs.write_table(table, tmp_path / "a.xlsx")
+    assert {cell.data_type for cell in openpyxl.load_workbook(tmp_path / "a.xlsx").active["B"]} == {
+        "s"
+    }
+    assert list(eo.read_counts(tmp_path / "a.xlsx")["site"]) == labels
+    outputs.write_table(table, tmp_path / "a.csv")
+    assert (tmp_path / "a.csv").read_text("utf-8").startswith("\ufeff")
+    assert list(eo.read_counts(tmp_path / "a.csv")["site"]) == ["'=1+1", "'@a", *labels[2:]]
+
+
+def write_together(folder, names):
+    with together():
+        for name in names:
+            with replacing(folder / name) as draft:
+                draft.write_text("new")
+
+
+@pytest.mark.skipif(os.name != "nt", reason="only Windows locks a file that is open")
+@pytest.mark.parametrize("mode", [0o666, 0o444])  # a draft inherits it, and must still go
+def test_a_locked_file_leaves_the_folder_as_it_was(tmp_path, mode):
+    for name in "bc":
+        (tmp_path / name).write_text("old")
+    (tmp_path / "c").chmod(mode)
+    with (tmp_path / "c").open(), pytest.raises(eo.EcoobsError, match="No file was changed"):
+        write_together(tmp_path, "abc")
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"b": "old", "c": "old"}
+
+
+def test_a_write_that_cannot_be_undone_says_what_is_new(tmp_path, monkeypatch):
+    def replace_once(source, target, replace=os.replace):
+        if (tmp_path / "a").read_text() == "new":
+            raise OSError(5, "Input/output error")
+        replace(source, target)
+
+    (tmp_path / "a").write_text("old")
+    monkeypatch.setattr(os, "replace", replace_once)
+    with pytest.raises(eo.EcoobsError, match=r"Only .*a \(the old one is .*\) was written"):
+        write_together(tmp_path, "ab")
+    assert sorted(path.read_text() for path in tmp_path.iterdir()) == ["new", "old"]
 
 
 @pytest.mark.parametrize("terminal", [True, False])

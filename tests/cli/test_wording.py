@@ -16,6 +16,7 @@ from tests.release import interface
         (option("where", {"site": "north shore"}), '--where "site=north shore"'),
         (option("long", ("species", "n")), "--long species n"),
         (option("missing", ["<5", -999]), '--missing "<5" -999'),
+        (option("time", {"a": "t1", "b": "Day 2"}), '--time a=t1 --time "b=Day 2"'),
         (option("columns"), "--rename OLD=NEW"),
         (option("dayfirst", True), "--dayfirst"),
         (option("dayfirst", False), "--no-dayfirst"),

@@ -61,7 +61,7 @@ class Validation(report.Report):
         index = self.hidden.index
         figure = courses.draw([*self._panels.values()], time_label=str(index.names[-1] or "time"))
         for ax, title in zip(figure.axes, self._panels, strict=True):
-            ax.set_title(title, loc="left", fontsize="medium")
+            ax.set_title(courses.literal(title), loc="left", fontsize="medium")
             if index.nlevels == 1:
                 ax.set_ylim(figure.axes[0].get_ylim())
         return figure
