@@ -191,7 +191,7 @@ def write_sites(labels):
     """Write a model, and counts near 100 times the place of each site among the labels."""
     model = eo.Model.from_equations({"N": "N*(K/N)^0.5"}, {"K": 100}, dt=1)
     eo.save_model(model.with_defaults(noise=eo.Noise(0.05, 0.05)), "sites.toml")
-    rows = [(t, k, 100 * i + t % 3) for i, k in enumerate(labels, 1) for t in range(8)]
+    rows = [(t, k, 100 * i + t % 3) for i, k in enumerate(labels, 1) for t in range(10)]
     pd.DataFrame(rows, columns=["year", "where", "N"]).to_csv("sites.csv", index=False)
 
 
@@ -250,8 +250,6 @@ def test_redirected_output_is_utf_8_whatever_the_code_page(run, monkeypatch):
 
 def test_any_label_can_stand_in_a_plot(run):
     write_sites(["$a^$", "b\x1bc"])
-    report = run(
-        "validate sites.toml sites.csv --by where --separate K --hide N --start 6 --draws 100"
-    )
+    report = run("validate sites.toml sites.csv --by where --separate K --hide N --draws 100")
     assert "warning" not in report
     assert list(pd.read_csv("sites-validate.csv")["where"].unique()) == ["$a^$", "b\x1bc"]

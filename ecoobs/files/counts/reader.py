@@ -170,6 +170,7 @@ def read_counts(
             placed = placing.wide(cells, timed, shared)
         labelled |= set(shared if shared or long else separating(cells, [time]))
 
+    assert isinstance(time, str)
     kept = [time, *(text.name for text, _ in placed.columns)]
     renamed = _renaming(columns, {name: headings.get(name, name) for name in kept})
     declared += [name for name, value in chosen if isinstance(value, str)]
