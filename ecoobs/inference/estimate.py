@@ -13,6 +13,7 @@ from ecoobs.filters.methods import named_filter
 from ecoobs.filters.observer import run_observer
 from ecoobs.inference.fitting.fitting import estimated_noise
 from ecoobs.inference.results.estimate import Estimate
+from ecoobs.inference.results.simulated import of_gaps
 from ecoobs.observers.observer import Observer
 from ecoobs.statespace.setup import Setup
 from ecoobs.support import arguments
@@ -101,4 +102,7 @@ def estimate(
     incomplete = setup.noise.process is None or setup.noise.measurement is None
     noise = estimated_noise(setup, chosen.kalman) if incomplete else setup.noise
     task = Task(model, noise, setup.initial.moments_for(model), setup.counts)
-    return Estimate._of(chosen.run(task, smooth), noise, incomplete)
+    found = chosen.run(task, smooth)
+    if not found.doubts and (doubts := of_gaps(task, chosen)):
+        found.notes, found.doubts = [*found.notes, *doubts], doubts
+    return Estimate._of(found, noise, incomplete)

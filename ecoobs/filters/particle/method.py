@@ -27,6 +27,7 @@ from ecoobs.systems.model import Model
 from ecoobs.systems.runs.step_checks import has_scheme
 
 _FEWEST = 30  # effective particles, under which they have collapsed
+_FEWEST_POOLED = 5  # the same for each of several runs that are pooled
 _LOST = 0.01  # the share of particles that may overflow where no count weeds them out
 _KEPT = 2_000_000  # numbers
 _HELD = 10_000_000  # numbers
@@ -245,10 +246,11 @@ class ParticleResult(FilterResult):
         # Without noise of its own, a state can only keep the values that it started with.
         n, still = self.model.nstates, ~np.atleast_2d(self._task.ssm.q).any(axis=0)
         values = (np.unique(self._last[:, i], return_counts=True)[1] for i in np.flatnonzero(still))
-        doubtful = (self._task.prior[n :: n + 1] > 0)[still] & np.isfinite(
-            self._last[:, still]
-        ).any(axis=0)
-        few = doubtful & np.array([v.sum() ** 2 / (v @ v) < fewest for v in values], dtype=bool)
+        doubtful = (self._task.prior[n :: n + 1] > 0)[still] & np.isfinite(self._task.prior[:n])[
+            still
+        ]
+        least = _FEWEST_POOLED if self._whole_paths.size else fewest
+        few = doubtful & np.array([v.sum() ** 2 / (v @ v) < least for v in values], dtype=bool)
         if few.any():
             return [
                 f"The particles collapse: {listing(np.array(self.model.state_labels)[still][few])} "

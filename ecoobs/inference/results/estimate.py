@@ -14,9 +14,8 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from ecoobs.errors import ArgumentError, EcoobsError, listing, plural, quiet, warn
-from ecoobs.filters.base import FilterResult, Task
+from ecoobs.filters.base import FilterResult
 from ecoobs.filters.diagnostics import check_steps, misfit
-from ecoobs.graph.frontend.lowering import lower
 from ecoobs.inference.results.base import TABLES, Inferred, Sources
 from ecoobs.inference.results.ensemble import (
     DRAWS,
@@ -26,19 +25,15 @@ from ecoobs.inference.results.ensemble import (
     PathSource,
     affordable,
 )
-from ecoobs.inference.results.marginals import quantiles
 from ecoobs.inference.results.plot import plot
+from ecoobs.inference.results.simulated import Simulated, holds, pilots
 from ecoobs.statespace.data.counts import Counts
-from ecoobs.statespace.model import MIXTURE
 from ecoobs.statespace.parameters.draws import ParameterDraws
 from ecoobs.support import report
 from ecoobs.support.batch import generator
 from ecoobs.support.lazy import Lazy
-from ecoobs.support.report import BAND
 from ecoobs.systems.model import Model
 from ecoobs.systems.stochastic.noise import Noise
-
-_SLACK = np.array([0.02, 0.003, 0.003])  # in the chances of a band's parts, beyond sampling error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -143,6 +138,7 @@ class Estimate(Inferred):
             columns that the noise reads, which otherwise keep their last values.
         """
         ahead = Forecast(self._source, timepts, inputs, self._source.seed + 1)
+        random = generator(ahead.seed)
         if self.noise is None:
             course = self._found.continued(ahead.all_rows)
             assert course is not None
@@ -152,11 +148,11 @@ class Estimate(Inferred):
                 found, failure = self._found.continued(ahead.all_rows), None
         except EcoobsError as error:
             found, failure = None, error
-        if found is None or not _holds(found, ahead):
-            futures = ahead.futures(FUTURES, generator(ahead.seed))
+        if found is None or not holds(found, ahead.futures(pilots(self.model), random)):
+            futures = ahead.futures(FUTURES, random)
             if np.isnan(futures.x[:, -1]).all():
                 raise failure or EcoobsError(futures.doubts[-1])
-            return self._of(_Simulated(futures), self.noise, source=ahead)
+            return self._of(Simulated(futures), self.noise, source=ahead)
         found.notes = found.doubts = ()  # on its approximations, which have now been checked
         check_steps(self.model, found.counts, np.asarray(found.states(0)))
         return self._of(found, self.noise, source=ahead)
@@ -221,65 +217,6 @@ class _Estimated(PathSource):
     def ends(self, count: int, random: np.random.Generator) -> Ensemble:
         x = self._found.draw_last(count, random)[:, None]
         return Ensemble(self.model, self._draws, self.rows.last(1), x)
-
-
-class _Simulated(FilterResult):
-    """A forecast whose bands are those of simulated futures."""
-
-    loglik = 0.0
-
-    def __init__(self, futures: Ensemble) -> None:
-        self.model, self.counts, ssm = (
-            futures.model,
-            futures.rows,
-            futures.state_space(futures.rows),
-        )
-        self.notes = self.doubts = futures.doubts
-        self.innovations = self.innovation_variance = futures.rows.y
-        self._states, values = (
-            quantiles(futures.x, BAND),
-            futures.signals() if self.model.disturbances else {},
-        )
-        changed = [np.empty((*futures.x.shape[:2], 0)), *map(values.get, self.model.disturbances)]
-        self._parameters, outputs = (
-            quantiles(np.dstack(changed), BAND),
-            quantiles(futures.outputs(ssm), MIXTURE),
-        )
-        with np.errstate(all="ignore"):
-            self._outputs = ssm.structure.outputs.to(
-                outputs.reshape(-1, outputs.shape[2]).T
-            ).T.reshape(outputs.shape)
-        self._task = Task(self.model, futures.draws.noise, ssm.prior, self.counts)
-
-    def states(self, i: int) -> np.ndarray:
-        return self._states[i]
-
-    def parameters(self, i: int) -> np.ndarray:
-        return self._parameters[i]
-
-    def predicted(self, i: int) -> np.ndarray:
-        return self._task.ssm.count_quantiles(self._outputs.swapaxes(0, 1), 0, BAND[[i]])[0]
-
-
-def _holds(found: FilterResult, ahead: Forecast) -> bool:
-    """Tell whether simulated futures bear out the bands of a method's own forecast."""
-    is_traced = lower(ahead.model._between_pulses).graph.is_traced
-    futures = ahead.futures(DRAWS if is_traced else DRAWS // 10, generator(ahead.seed))
-    bands = np.array([found.states(i) for i in range(len(BAND))])[:, -len(ahead.rows.times) :]
-    return not futures.doubts and bands_hold(bands, futures.x)
-
-
-def bands_hold(bands: np.ndarray, x: np.ndarray) -> bool:
-    """Tell whether bands (3, rows, states) have their stated shares of draws x below them."""
-    allowed = (_SLACK + 4 * np.sqrt(BAND * (1 - BAND) / len(x)))[:, None, None]
-    # A state that is all but known is off by the error of the steps.
-    margin = 1e-3 * np.abs(bands[0]).max(axis=0)
-    margin = np.where(bands[2] - bands[1] < margin, margin, 0)
-    below, within = (
-        (x < (bands + side)[:, None]).mean(axis=1) for side in (-margin, margin + 1e-300)
-    )
-    chances = BAND[:, None, None]
-    return bool(((below < chances + allowed) & (within > chances - allowed)).all())
 
 
 def _table(rows: Counts, labels: Any, part: Callable[[int], Any], i: int) -> pd.DataFrame | None:

@@ -111,13 +111,14 @@ class Counts:
 
     def last(self, count: int) -> "Counts":
         """Give the last rows."""
-        return self._rows(slice(len(self.times) - count, None))
+        return self.rows(slice(len(self.times) - count, None))
 
     def at_first_time(self) -> "Counts":
         """Give the rows at the first time."""
-        return self._rows(slice(self.times.searchsorted(self.times[0], side="right")))
+        return self.rows(slice(self.times.searchsorted(self.times[0], side="right")))
 
-    def _rows(self, rows: slice) -> "Counts":
+    def rows(self, rows: slice) -> "Counts":
+        """Give some of the rows."""
         return dataclasses.replace(
             self,
             **{key: getattr(self, key)[rows] for key in ("index", "times", "y", "u")},
