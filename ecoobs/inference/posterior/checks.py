@@ -16,10 +16,12 @@ from ecoobs.inference.posterior.sampler import RUNS, Draws
 from ecoobs.inference.posterior.target import PARTICLE_ERROR, STEP_ERROR, Target
 from ecoobs.inference.results.marginals import Marginals
 from ecoobs.statespace.families import NormalFamily
+from ecoobs.systems.stochastic.distributions import END
 
 _DISAGREED = 1.05  # R-hat
 _FEWEST_EFFECTIVE = 0.1  # as a share of the draws
 _PRESSED = -0.5  # the mean of a parameter's draws, in sds of its prior, that hints at another sign
+_FAR = 2.6  # standard deviations
 _TREND = 0.9  # the rank correlation of counts with time
 _VALLEY = 6  # how many times denser the peaks on both sides of it must be
 _WINDOW = 0.02  # the share of the draws over which a density is measured
@@ -60,11 +62,11 @@ def unreliable(target: Target, draws: Draws, random: np.random.Generator) -> lis
     return found
 
 
-def of_parameters(problem: Problem, draws: Draws) -> list[str]:
+def of_parameters(target: Target, draws: Draws) -> list[str]:
     """Say which unknowns have two peaks, were left as their priors, or contradict them."""
-    z = draws.z.reshape(-1, len(problem.priors))
+    problem, z = target.problem, draws.z.reshape(-1, target.size)
     named, found = problem.named(z), []
-    labels, mean, sd = np.array(list(named)), z.mean(axis=0), z.std(axis=0)
+    labels, sd = np.array(list(named)), z.std(axis=0)
     valleys = {i: valley for i, each in enumerate(z.T) if (valley := _valley(each))}
     if valleys:
         i = max(valleys, key=lambda i: valleys[i][0])
@@ -83,12 +85,33 @@ def of_parameters(problem: Problem, draws: Draws) -> list[str]:
             f"The counts did not move {listing(labels[unmoved])} from the prior: what is shown "
             "there was assumed, not learnt."
         )
-    if (outside := (np.abs(mean) > 2.6) & ~problem.unknowns.is_noise).any():
+    parameters = np.flatnonzero(~problem.unknowns.is_noise)
+    if outside := [i for i in parameters if _is_outside(target, z, i)]:
         found.append(
             f"The counts pull {listing(labels[outside])} far outside the prior, which may be "
             "holding it back. Check the value and its units, or widen the prior."
         )
     return found
+
+
+def _is_outside(target: Target, z: np.ndarray, i: int) -> bool:
+    """Tell whether the counts put an unknown where its prior is thin, or beyond the prior's end.
+
+    An extreme quantile alone shows neither: 52 is one of ``uniform(0, 1e6)``.
+    """
+    problem, mean = target.problem, float(z[:, i].mean())
+    if abs(mean) < END:
+        return False
+    if abs(mean) > _FAR and problem.priors[i].relative_density(mean) < 0.5:
+        return True
+    # Move the draws outwards by some of their own sds, and see if they then fit far better.
+    thetas = problem.thetas(z[:: max(len(z) // 32, 1)])
+    others = np.repeat(thetas[None], 4, axis=0)
+    with np.errstate(all="ignore"):
+        spread = thetas[:, i].std() or 0.01 * abs(thetas[0, i])  # a discrete one may have none
+        others[..., i] += np.sign(mean) * spread * np.array([[0], [3], [10], [30]])
+        values = target.kalman.values(others.reshape(-1, target.size), heavy=True).reshape(4, -1)
+        return bool(np.median(values[1:].max(axis=0) - values[0]) > _FAR**2 / 2)
 
 
 def of_signs(target: Target, draws: Draws) -> list[str]:

@@ -123,7 +123,7 @@ class Member:
         notes = (
             checks.of_counts(problem)
             + checks.of_trends(problem)
-            + checks.of_parameters(problem, sampled)
+            + checks.of_parameters(target, sampled)
             + checks.of_signs(target, sampled)
             + checks.of_filter(target, sampled, bands)
         )

@@ -26,7 +26,7 @@ from ecoobs.systems.defaults import resolve_defaults
 from ecoobs.systems.model import Model
 from ecoobs.systems.stochastic.counting import CountingError, LogNormal, NegativeBinomial
 from ecoobs.systems.stochastic.covariance import Covariance
-from ecoobs.systems.stochastic.distributions import Gaussian, Prior
+from ecoobs.systems.stochastic.distributions import NormalPrior, Prior
 from ecoobs.systems.stochastic.noise import Noise, entries
 from ecoobs.systems.stochastic.priors import read_priors
 
@@ -80,7 +80,7 @@ class Problem:
         centres, notes = each.start[len(priors) :], list[str]()
         if is_carried:
             centres, notes = off_zero(setup, each)
-        every = [*priors.values(), *(Gaussian(sd, NOISE_SD, True) for sd in centres)]
+        every = [*priors.values(), *(NormalPrior(sd, NOISE_SD, True) for sd in centres)]
         notes += _on_zeros(limits, given)
         if held := [name for name in model.defaults.get("priors", {}) if name not in priors]:
             notes.append(

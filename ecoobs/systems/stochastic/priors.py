@@ -7,22 +7,25 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
-from ecoobs.errors import ArgumentError, require_known
+from ecoobs.errors import ArgumentError, quiet, require_known
 from ecoobs.graph.frontend.pulsed import lower_pulsed
 from ecoobs.support import arguments
 from ecoobs.systems.stochastic.distributions import (
     END,
-    KNOTS,
     NO_LIMITS,
-    Gaussian,
+    ContinuousPrior,
+    DiscretePrior,
+    LogitNormalPrior,
+    NormalPrior,
     Prior,
-    Tabulated,
-    Whole,
+    SciPyDistribution,
+    UniformPrior,
 )
 
 WIDE = "wide"
+_INVERSES = ("ppf", "isf"), ("icdf", "iccdf")  # of SciPy's classic distributions, and its new ones
 _COMPARISONS = {ca.OP_ADD, ca.OP_SUB, ca.OP_LT, ca.OP_LE, ca.OP_FMIN, ca.OP_FMAX}
 
 
@@ -96,19 +99,19 @@ def _wide(
     if not width:
         raise ArgumentError(f"The limits of {name} allow only {value:g}, so it cannot vary.")
     if span and _is_time(model, name):
-        return Gaussian(value, span / 4, False, limits)
+        return NormalPrior(value, span / 4, False, limits)
     if value > 0 and not -math.inf < limits[0] < 0:
-        return Gaussian(value, 1, True, limits)
+        return NormalPrior(value, 1, True, limits)
     if width < math.inf:
-        return Gaussian(value, width / 2, False, limits)
+        return NormalPrior(value, width / 2, False, limits)
     if value:
-        return Gaussian(value, abs(value), False, limits)
+        return NormalPrior(value, abs(value), False, limits)
     if influential_size is None:
         raise ArgumentError(
             f"{name} is 0, which says nothing of its size. Give it a range, as in "
             f"{{{name!r}: (low, high)}}."
         )
-    return Gaussian(0, 5 * influential_size(name), False, limits)
+    return NormalPrior(0, 5 * influential_size(name), False, limits)
 
 
 def _is_time(model: Any, name: str) -> bool:
@@ -149,21 +152,13 @@ def _from_range(low: float, high: float, a: float, b: float) -> Prior:
     """Give a prior with 95 % in a range, and nothing beyond the limits a and b."""
     if low == a or high == b:  # no tail fits beyond that end
         if low == a and high == b:
-            return Tabulated("uniform", a + (b - a) * special.ndtr(KNOTS))
-        return Gaussian(a if low == a else b, (high - low) / END, False, (a, b))
+            return UniformPrior((a, b))
+        return NormalPrior(a if low == a else b, (high - low) / END, False, (a, b))
     if b == math.inf and a == 0:
-        return Gaussian(math.sqrt(low * high), math.log(high / low) / 2 / END, True)
+        return NormalPrior(math.sqrt(low * high), math.log(high / low) / 2 / END, True)
     if (a, b) == NO_LIMITS:
-        return Gaussian((low + high) / 2, (high - low) / 2 / END)
-    ends, position = np.array([low, high]), (KNOTS / END + 1) / 2
-    on_scale = (np.log(ends - a) if a > -math.inf else 0) - (
-        np.log(b - ends) if b < math.inf else 0
-    )
-    first, last = np.asarray(on_scale)
-    w = first + (last - first) * position
-    if b - a < math.inf:
-        return Tabulated("logit-normal", a + (b - a) * special.expit(w))
-    return Tabulated("shifted log-normal", a + np.exp(w) if b == math.inf else b - np.exp(-w))
+        return NormalPrior((low + high) / 2, (high - low) / 2 / END)
+    return LogitNormalPrior.of(low, high, a, b)
 
 
 def _distribution(name: str, given: Any) -> Any:
@@ -179,7 +174,7 @@ def _distribution(name: str, given: Any) -> Any:
             )
         try:
             return family(
-                **{k: arguments.number(v, f"{k} in the prior of {name}") for k, v in values.items()}
+                **{k: _argument(v, f"{k} in the prior of {name}") for k, v in values.items()}
             )
         except TypeError:
             raise ArgumentError(
@@ -188,25 +183,40 @@ def _distribution(name: str, given: Any) -> Any:
             ) from None
     if isinstance(given, families) and (given.shapes or given is getattr(stats, given.name, None)):
         raise ArgumentError(f"The prior of {name} needs its numbers: stats.{given.name}(...).")
-    return given if hasattr(given, "ppf") or hasattr(given, "icdf") else None
+    if not any(hasattr(given, a) and hasattr(given, b) for a, b in _INVERSES):
+        return None
+    if isinstance(given, type):
+        raise ArgumentError(
+            f"The prior of {name} is the class {given.__name__}, which needs its numbers: "
+            f"{given.__name__}(...)."
+        )
+    return given
 
 
-def _from_scipy(name: str, distribution: Any, limits: tuple[float, float]) -> Prior:
-    family = getattr(distribution, "dist", distribution)
-    kind = getattr(family, "name", type(family).__name__)
-    ppf = getattr(distribution, "ppf", None) or distribution.icdf
-    with np.errstate(all="ignore"):
-        if np.ndim(ppf(0.5)) or not np.isfinite(ends := ppf(np.array([0.025, 0.975]))).all():
+def _argument(value: Any, what: str) -> float:
+    """Read an argument of a distribution. It may be infinite, as an end of `truncnorm` is."""
+    if isinstance(value, float) and math.isinf(value):
+        return value
+    return arguments.number(value, what)
+
+
+def _from_scipy(name: str, given: Any, limits: tuple[float, float]) -> Prior:
+    distribution = SciPyDistribution(given)
+    with np.errstate(all="ignore"), quiet():  # SciPy warns of what overflows in a far tail
+        # A heavy tail may overflow even at the median, but some quantile must be a number.
+        chances = np.array([0.025, 0.975, 1e-6, 1 - 1e-6])
+        if (
+            np.ndim(distribution.ppf(0.5))
+            or np.isnan((ends := distribution.ppf(chances))[:2]).any()
+            or not np.isfinite(ends).any()
+        ):
             raise ArgumentError(
-                f"The prior of {name}, {kind}, is not a distribution of one number. Check its "
-                "arguments."
+                f"The prior of {name}, {distribution.kind}, is not a distribution of one finite "
+                "number. Check its arguments."
             )
         _require_within(name, ends[0], ends[1], limits)
-        if isinstance(family, stats.rv_discrete):
-            return Whole(kind, distribution, limits)
-        below, within = distribution.cdf(np.array(limits, dtype=float))
-        quantiles = ppf(below + (within - below) * special.ndtr(KNOTS))
-    return Tabulated(kind, np.where(np.isfinite(quantiles), np.clip(quantiles, *limits), np.nan))
+        kind = DiscretePrior if distribution.is_discrete else ContinuousPrior
+        return kind(distribution, limits)
 
 
 def _require_within(name: str, low: float, high: float, limits: tuple[float, float]) -> None:

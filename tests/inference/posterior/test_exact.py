@@ -106,3 +106,41 @@ def test_lynx_and_hare_against_posteriordb(data_folder):
     sd = np.array([0.0631, 0.00416, 0.0894, 0.00353, 2.92, 0.531, 0.043, 0.044])
     assert (found["mean"].to_numpy() - mean) / sd == pytest.approx(0, abs=0.15)
     assert found["sd"].to_numpy() == pytest.approx(sd, rel=0.15)
+
+
+LEVEL = eo.Model.from_equations({"N": "m"}, {"m": 50.0}, dt=1)
+NEAR_52 = np.array([50, 55, 49, 53, 57, 48.0])
+
+
+def level_of(prior, counts):
+    data, noise = pd.DataFrame({"N": counts}), eo.Noise(0, "0.1")
+    return eo.infer(LEVEL, data, {"m": prior}, noise, ["m"], 0, draws=1000)
+
+
+@pytest.mark.parametrize(
+    ("prior", "factor", "is_outside"),
+    [
+        (stats.expon(), 1, True),
+        (stats.expon(), 100, True),
+        (stats.Normal(mu=10, sigma=1), 1, True),
+        (stats.lognorm(0.5, scale=1e5), 1, True),
+        (stats.uniform(0, 40), 1, True),
+        (stats.uniform(0, 1e6), 1, False),
+        (stats.uniform(50, 1e6), 1, False),
+        (stats.expon(scale=1e6), 1, False),
+        (stats.loguniform(1e-200, 60), 1, False),
+        (stats.invgamma(0.001, scale=0.001), 1, False),
+        (stats.gamma(0.001, scale=1000), 1, False),
+    ],
+)
+def test_a_posterior_far_in_a_tail_of_its_prior(prior, factor, is_outside):
+    found, grid = level_of(prior, factor * NEAR_52), np.linspace(10, 1500, 300_000)
+    logs = prior.logpdf(grid) + stats.norm.logpdf(
+        np.log(factor * NEAR_52 / grid[:, None]), 0, 0.1
+    ).sum(axis=1)
+    expected = grid[special.softmax(logs).cumsum().searchsorted(CHANCES)]
+    assert np.quantile(found.draws.m, CHANCES) == pytest.approx(
+        expected, abs=0.1 * np.ptp(expected)
+    )
+    assert any("far outside the prior" in note for note in found.notes) == is_outside
+    assert "inf" not in str(found).replace("infer", "")

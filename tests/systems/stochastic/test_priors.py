@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import ecoobs as eo
+from ecoobs.systems.stochastic.distributions import END
 from ecoobs.systems.stochastic.priors import draw, read_priors
 
 MODEL = eo.Model.from_equations(
@@ -88,6 +89,12 @@ def test_priors_stay_with_a_model():
         ("r", 0.3, "95 % range"),
         ("r", (0, np.inf), "An end of the prior of r"),
         ("r", stats.gamma, "needs its numbers"),
+        ("r", stats.Normal, "the class Normal, which needs its numbers"),
+        ("r", stats.rv_continuous, "needs its numbers"),
+        ("r", stats.poisson, "needs its numbers"),
+        ("r", stats.norm([1, 2]), "Check its arguments"),
+        ("r", {"distribution": "uniform", "scale": np.inf}, "Check its arguments"),
+        ("r", stats.multivariate_normal([0, 0]), "95 % range"),
         ("r", stats.gamma(-1), "Check its arguments"),
         ("r", {"distribution": "gamma"}, "takes a"),
         ("r", {"distribution": "describe"}, "must name a distribution"),
@@ -98,3 +105,67 @@ def test_priors_stay_with_a_model():
 def test_impossible_priors(name, given, message):
     with pytest.raises(eo.EcoobsError, match=message):
         prior(name, given)
+
+
+FAR = np.array([-30, -12, -7, -5.05, -2, 0.3, 5.05, 7, 12, 30])
+
+
+@pytest.mark.parametrize(
+    ("given", "exact"),
+    [
+        (stats.expon(), lambda z: -special.log_ndtr(-z)),
+        (stats.gamma(1), lambda z: -special.log_ndtr(-z)),
+        (stats.lognorm(2), lambda z: np.exp(2 * z)),
+        (stats.norm(1985, 10), lambda z: 1985 + 10 * z),
+        (stats.uniform(0, 1e6), lambda z: 1e6 * special.ndtr(z)),
+        (stats.pareto(4), lambda z: np.exp(-special.log_ndtr(-z) / 4)),
+        (stats.truncnorm(0, np.inf), lambda z: stats.halfnorm.isf(special.ndtr(-z))),
+        (stats.Normal(mu=3, sigma=2), lambda z: 3 + 2 * z),
+        (stats.exp(stats.Normal()), np.exp),
+        (stats.make_distribution(stats.gamma)(a=1), lambda z: -special.log_ndtr(-z)),
+    ],
+)
+def test_no_tail_is_cut(given, exact):
+    assert prior("b", given).values(FAR) == pytest.approx(exact(FAR), rel=5e-4, abs=1e-12)
+
+
+def test_tails_go_on_where_their_chances_underflow():
+    z = np.array([50, 300.0])
+    assert prior("r", stats.gamma(1)).values(z) == pytest.approx(-special.log_ndtr(-z), rel=1e-4)
+    assert prior("b", stats.norm()).values(-z) == pytest.approx(-z, rel=1e-4)
+    half = prior("r", (0, END)).values(z)
+    assert special.log_ndtr(-half) + np.log(2) == pytest.approx(special.log_ndtr(-z))
+    assert prior("K", (11, 110)).values(z) == pytest.approx(10 + 10 ** (1 + z / END))
+
+
+@pytest.mark.parametrize(
+    "given", [stats.invgamma(0.001, scale=0.001), stats.gamma(0.001, scale=1000), stats.t(0.01)]
+)
+def test_a_prior_whose_quantiles_overflow_is_right_where_they_do_not(given):
+    found, x = prior("b", given), np.array([1e-3, 1, 52, 1e3])
+    assert found.values(special.ndtri(given.cdf(x))) == pytest.approx(x, rel=2e-3)
+    assert np.isfinite(found.values(FAR)).all()
+
+
+def test_the_gap_between_two_peaks_stays_empty():
+    given = stats.Mixture([stats.Normal(), stats.Normal(mu=100, sigma=1)], weights=[0.3, 0.7])
+    x = prior("b", given).values(special.ndtri(0.3 + np.array([-1e-6, 1e-6])))
+    assert x == pytest.approx([stats.norm.isf(1e-6 / 0.3), 100 - stats.norm.isf(1e-6 / 0.7)], 0.01)
+
+
+def test_a_discrete_prior_has_whole_values_and_is_cut_only_at_the_limits():
+    z = np.array([5.2, 9, 20])
+    assert list(prior("b", stats.geom(0.5)).values(z)) == [*np.ceil(-np.log2(special.ndtr(-z)))]
+    expected = stats.poisson(1).ppf(special.ndtr(NORMAL) * stats.poisson(1).cdf(5))
+    assert list(prior("cap", stats.poisson(1)).values(NORMAL)) == list(expected)
+    if hasattr(stats, "Binomial"):
+        found = prior("b", stats.Binomial(n=4, p=0.5)).values(NORMAL)
+        assert list(found) == list(stats.binom(4, 0.5).ppf(special.ndtr(NORMAL)))
+
+
+def test_a_file_holds_an_infinite_argument(tmp_path):
+    given = stats.truncnorm(-1, np.inf, 0.5, 0.2)
+    eo.save_model(MODEL.with_defaults(priors={"r": given}), tmp_path / "model.toml")
+    assert "b = inf" in (tmp_path / "model.toml").read_text()
+    carried = eo.load_model(tmp_path / "model.toml").defaults["priors"]["r"]
+    assert prior("r", carried).band == pytest.approx(given.ppf([0.5, 0.025, 0.975]))
