@@ -11,6 +11,7 @@ from ecoobs.errors import listing, option
 from ecoobs.filters import diagnostics
 from ecoobs.filters.diagnostics import Divergence, check_jumps
 from ecoobs.graph.frontend.lowering import lower
+from ecoobs.inference.posterior.budget import MORE_WORK
 from ecoobs.inference.posterior.problem import Problem
 from ecoobs.inference.posterior.sampler import RUNS, Draws
 from ecoobs.inference.posterior.target import PARTICLE_ERROR, STEP_ERROR, Target
@@ -35,7 +36,14 @@ def unreliable(target: Target, draws: Draws, random: np.random.Generator) -> lis
         found.append(
             f"The sampler has not converged: its {RUNS} independent runs disagree on "
             f"{listing(labels[apart])} (R-hat {draws.r_hat.max():.2f}), so the bands may be wrong. "
-            "Narrow the priors, infer fewer parameters, or allow process noise."
+            "Narrow the priors, infer fewer parameters, allow process noise, or ask for more "
+            + option("draws")
+            + "."
+        )
+    elif draws.is_unsettled:
+        found.append(
+            "The sampler reached its bound on work before its draws had settled, so the "
+            "bands may be wrong. Narrow the priors, or " + MORE_WORK + "."
         )
     elif draws.effective.min() < _FEWEST_EFFECTIVE * len(z):
         found.append(
@@ -44,7 +52,14 @@ def unreliable(target: Target, draws: Draws, random: np.random.Generator) -> lis
             "more " + option("draws") + "."
         )
     is_finest = target.halvings == target.most_halvings
-    if draws.is_cut_off or (is_finest and target.step_error(z) > 10 * STEP_ERROR):
+    is_coarse = draws.is_cut_off or target.step_error(z) > 10 * STEP_ERROR
+    if is_coarse and not is_finest:
+        found.append(
+            "The steps between counts are too long for some of these draws, as shorter ones would "
+            "pass the sampler's bound on work. Fast rates may be missing, and the bands may be "
+            "wrong. Narrow the priors, or " + MORE_WORK + "."
+        )
+    elif is_coarse:
         found.append(
             "The steps between counts could not be made short enough for these draws. The model "
             "may be chaotic, or the priors may allow very fast rates: narrow them."

@@ -13,6 +13,7 @@ import pandas as pd
 from ecoobs.errors import ArgumentError, EcoobsError, option, require_known, unknown, warn
 from ecoobs.filters.diagnostics import contradiction, diagnosed
 from ecoobs.filters.kalman.covariance import METHODS
+from ecoobs.inference.posterior.budget import Budget
 from ecoobs.inference.posterior.member import Member
 from ecoobs.inference.posterior.posterior import REGRESSION, Posterior
 from ecoobs.inference.posterior.problem import PriorError, Problem
@@ -25,6 +26,8 @@ from ecoobs.support import arguments
 from ecoobs.support.batch import generator
 from ecoobs.systems.model import Model, as_model
 from ecoobs.systems.stochastic.noise import Noise
+
+_MOST_DRAWS = 1_000_000
 
 
 def infer(
@@ -75,7 +78,8 @@ def infer(
     separate : list of str
         The parameters, or the noises "process" and "measurement", that each series has for itself.
     draws : int, optional
-        For each model; by default 2,000, or 1,000 in a pool.
+        For each model; by default 2,000, or 1,000 in a pool, and at most 1,000,000. More than the
+        default also raises the bound on the sampler's work, in proportion.
     weights : mapping or sequence, optional
         Of the models in a pool; by default equal.
     regression : float, optional
@@ -92,13 +96,18 @@ def infer(
     Warns
     -----
     EcoobsWarning
-        If the sampler has not converged, or a model is dropped.
+        If the sampler has not converged within its bound on work, or a model is dropped.
     """
     method = arguments.choice(str(method).lower(), "method", (*METHODS, "particle"))
     if particles is not None:
         particles = arguments.whole(particles, "particles", 20)
     is_pool, random = isinstance(plant, Mapping | list | tuple), generator(seed)
-    draws = (1000 if is_pool else 2000) if draws is None else arguments.whole(draws, "draws", 100)
+    usual = 1000 if is_pool else 2000
+    draws = usual if draws is None else arguments.whole(draws, "draws", 100)
+    if draws > _MOST_DRAWS:
+        raise ArgumentError(
+            f"draws can be at most {_MOST_DRAWS:,}, not {draws:,}. A few thousand are nearly always enough."
+        )
     models = named_models(plant)
     shares = _weights(weights, list(models))
     if regression is None:
@@ -113,19 +122,21 @@ def infer(
     each = shared_out(models, given) if is_pool else dict.fromkeys(models, given)
 
     targets, failures = dict[Hashable, Target](), dict[Hashable, EcoobsError]()
-    for name in shares.index[shares > 0]:
+    budgets, members = list[Budget](), shares.index[shares > 0]
+    for name in members:
         try:
             problem = Problem.of(models[name], data, by=by, **each[name])
-            targets[name] = Target.of(problem, method, particles)
+            target = Target.of(problem, method, particles)
+            budgets.append(_budget(target, len(members), draws / usual))
+            targets[name] = target
         except PriorError:
             with naming("model" if is_pool else None, name):
                 raise
         except EcoobsError as error:
             failures[name] = error
     parts, marginals = dict[Hashable, Member](), []
-    for (name, target), found in zip(
-        targets.items(), sample(list(targets.values()), draws, random, executor), strict=True
-    ):
+    sampled = sample(list(targets.values()), budgets, draws, random, executor)
+    for (name, target), found in zip(targets.items(), sampled, strict=True):
         try:
             if isinstance(found, NoLikelihood):
                 _explain(target)
@@ -227,6 +238,20 @@ def _weights(weights: Any, names: list[Hashable]) -> pd.Series:
             "all zero."
         )
     return pd.Series(values, pd.Index(names, name="model", tupleize_cols=False), name="weight")
+
+
+def _budget(target: Target, members: int, more_draws: float) -> Budget:
+    """Allow for the size of the table, and for the work that the user's own choices ask for.
+
+    A user's model gets as much as a whole pool of candidates. A particle filter's steps count as
+    a Kalman filter's do, but its noise slows the chains.
+    """
+    setups, factor = target.problem.unknowns.replicates.setups, 3 * max(more_draws, 1)
+    if target.problem.model._scaled_to:  # nobody chose its rates, so only the table counts
+        steps, factor = 2 * sum(len(each.counts.times) for each in setups), factor / min(members, 3)
+    else:  # a target starts with steps twice as long as the model's own values need
+        steps = target.steps * (2 if target.halvings else 1)
+    return Budget.of(steps, target.size, factor * (4 if target.filter.is_random else 1))
 
 
 def _explain(target: Target) -> None:

@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ecoobs.errors import EcoobsError
+from ecoobs.inference.posterior.budget import Budget, OutOfWork
 from ecoobs.inference.posterior.mixture import Mixture
 from ecoobs.support.batch import progress
 
@@ -33,46 +34,67 @@ class Target(Protocol):
     def size(self) -> int:
         """The number of coordinates."""
 
+    @property
+    def steps(self) -> int:
+        """The work of one likelihood, in steps of the filter."""
+
     def loglik(self, z: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Give it at each row; -inf where it fails."""
 
-    def refined(self, z: np.ndarray, beta: float, random: np.random.Generator) -> "Target":
-        """Give a target that is fine enough about these points: itself, if it is."""
+    def refined(
+        self, z: np.ndarray, beta: float, most_steps: float, random: np.random.Generator
+    ) -> "Target":
+        """Give a target that is fine enough about these points, within `most_steps`; or itself."""
 
     def covering(self, z: np.ndarray, mixture: Mixture, random: np.random.Generator) -> "Target":
         """Give a target that cuts no tail off the posterior: itself, if it cuts none."""
 
 
-class Run(NamedTuple):
-    """Draws as (chains, draws of each, size), with their log-likelihoods."""
+class Population(NamedTuple):
+    """Draws as (chains, draws of each, size), with their log-likelihoods.
+
+    It `is_unsettled` if the budget ran out while the chains may still have been drifting.
+    """
 
     z: np.ndarray
     loglik: np.ndarray
     target: Target
     mixture: Mixture
+    is_unsettled: bool
 
 
 class NoLikelihood(EcoobsError):
     """The filter fails at nearly every draw from the prior."""
 
 
-def run(start: Target | Run, chains: int, draws: int, hints: list[Mixture], seed: int) -> Run:
+def run(
+    start: Target | Population,
+    chains: int,
+    draws: int,
+    hints: list[Mixture],
+    seed: int,
+    budget: Budget,
+) -> Population:
     """Draw from the posterior, or go on with a run. The `hints` cover other runs' peaks."""
     random = np.random.default_rng(seed)
-    if isinstance(start, Run):
+    if isinstance(start, Population):
         target, beta = start.target, 1.0
         z, loglik = start.z.reshape(-1, target.size), start.loglik.ravel()
     else:
-        target, beta, (z, loglik) = start, 0.0, _from_prior(start, chains, random)
-    kernel, lagging, retries = _Kernel(chains, random), False, _TRIES
+        target, beta, (z, loglik) = start, 0.0, _from_prior(start, chains, budget, random)
+    kernel, lagging, retries = _Kernel(chains, budget, random), False, _TRIES
     for stage in progress(range(_MOST_STAGES), "Stages"):
+        if (is_spent := budget.left <= 0) and beta < 1:
+            raise OutOfWork.of(target.steps)
         rise = 0 if lagging else _rise(loglik, 1 - beta)
         is_last, beta = beta == 1, 1.0 if rise == 1 - beta else beta + rise
         weights = np.exp(rise * (loglik - loglik.max()))
         mixture = _proposals(z, loglik, weights, chains, random)
         starts = _resampled(weights, chains, random)
         z, loglik = z[starts], loglik[starts]
-        if (finer := target.refined(z, beta, random)) is not target:
+        finer = target.refined(z, beta, budget.most_steps(chains), random)
+        budget.spend(chains, finer.steps)  # about what checking the steps takes
+        if finer is not target and not is_spent:
             target, is_last, loglik = finer, False, finer.loglik(z, random)
             if not (finite := np.isfinite(loglik)).any():
                 raise NoLikelihood
@@ -81,16 +103,22 @@ def run(start: Target | Run, chains: int, draws: int, hints: list[Mixture], seed
         proposals = mixture.joined(hints if beta == 1 else [])
         path, logliks = kernel.moved(target, proposals, beta, z, loglik, _MEMORY[is_last])
         lagging = _drift(z, loglik, path[-1], logliks[-1]) > _DRIFT
-        if is_last and (not lagging or stage >= _MOST_STAGES - _TRIES):
+        if is_last and (not lagging or budget.left <= 0 or stage >= _MOST_STAGES - _TRIES):
             # The kernel is now held, so that the chains have exactly the posterior as their limit.
-            thinning, path, logliks = math.ceil(0.7 * len(path)), path[-1:], logliks[-1:]
-            for _ in progress(range(max(-(-draws // chains) - 1, 1)), "Draws"):
+            rounds, is_spent = max(-(-draws // chains) - 1, 1), budget.left <= 0
+            affordable = budget.evaluations(target.steps) / (chains * rounds)
+            thinning = math.ceil(np.clip(affordable, 1, 0.7 * max(len(path), 2)))
+            path, logliks = path[-1:], logliks[-1:]
+            for _ in progress(range(rounds), "Draws"):
                 moved = kernel.moved(target, proposals, 1, path[-1], logliks[-1], steps=thinning)
                 path, logliks = [*path, moved[0][-1]], [*logliks, moved[1][-1]]
             # A drift too slow to show in one stage can show in all these steps.
             retries -= 1
-            if not retries or _drift(z, loglik, path[-1], logliks[-1]) <= _DRIFT:
-                return Run(np.stack(path, axis=1), np.stack(logliks, axis=1), target, mixture)
+            drifts = _drift(z, loglik, path[-1], logliks[-1]) > _DRIFT
+            if not retries or not drifts or budget.left <= 0:
+                is_unsettled = is_spent or (drifts and budget.left <= 0)
+                z, loglik = np.stack(path, axis=1), np.stack(logliks, axis=1)
+                return Population(z, loglik, target, mixture, is_unsettled)
         z, loglik = (np.concatenate(each[len(each) // 3 :]) for each in (path, logliks))
     raise EcoobsError(
         "The sampler cannot reach the posterior: the counts lie too far from all that the priors "
@@ -101,8 +129,8 @@ def run(start: Target | Run, chains: int, draws: int, hints: list[Mixture], seed
 class _Kernel:
     """Metropolis-Hastings steps: independent draws from a mixture, and local steps within it."""
 
-    def __init__(self, chains: int, random: np.random.Generator) -> None:
-        self.chains, self.random = chains, random
+    def __init__(self, chains: int, budget: Budget, random: np.random.Generator) -> None:
+        self.chains, self.budget, self.random = chains, budget, random
         self.step, self.independent = 0.5, 0.5  # the local step ρ, and the share of the others
 
     def moved(
@@ -123,6 +151,7 @@ class _Kernel:
             local = random.random(self.chains) >= self.independent
             new = mixture.propose(z, shares, np.where(local, self.step, 1), random)
             new_loglik, (density, new_shares) = target.loglik(new, random), mixture.evaluate(new)
+            self.budget.spend(self.chains, target.steps)
             new_excess = _log_prior(new) + beta * new_loglik - density
             taken = new_excess - excess > -random.standard_exponential(self.chains)
             z, loglik = np.where(taken[:, None], new, z), np.where(taken, new_loglik, loglik)
@@ -134,7 +163,8 @@ class _Kernel:
             logliks.append(loglik)
             if steps is None:
                 self._tune(taken[local], taken[~local])
-                if len(path) > 1 and (start * _standardized(z, loglik)).mean(axis=0).max() < memory:
+                correlation = (start * _standardized(z, loglik)).mean(axis=0).max()
+                if len(path) > 1 and (correlation < memory or self.budget.left <= 0):
                     break
         return path, logliks
 
@@ -148,10 +178,13 @@ class _Kernel:
 
 
 def _from_prior(
-    target: Target, chains: int, random: np.random.Generator
+    target: Target, chains: int, budget: Budget, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     z, loglik = np.empty((0, target.size)), np.empty(0)
     for batch in range(1, _PRIOR_BATCHES[1] + 1):
+        if target.steps > 2 * budget.most_steps(chains):
+            raise OutOfWork.of(target.steps)
+        budget.spend(chains, target.steps)
         new = random.standard_normal((chains, target.size))
         finite = np.isfinite(values := target.loglik(new, random))
         z, loglik = np.vstack([z, new[finite]]), np.append(loglik, values[finite])

@@ -78,21 +78,30 @@ class Target:
             return self.kalman
         return JointLikelihood(self.problem.unknowns, self.filter, self.halvings)
 
+    @property
+    def steps(self) -> int:
+        """The steps of the filter in one likelihood."""
+        return sum(len(part.grid.rows) for part in self.kalman.parts)
+
     def loglik(self, z: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Give it at each row; -inf where the filter fails."""
         with np.errstate(all="ignore"):
             values = self.likelihood.values(self.problem.thetas(z), random, heavy=True)
         return np.where(np.isfinite(values), values, -np.inf)
 
-    def refined(self, z: np.ndarray, beta: float, random: np.random.Generator) -> "Target":
+    def refined(
+        self, z: np.ndarray, beta: float, most_steps: float, random: np.random.Generator
+    ) -> "Target":
         """Halve the steps, and double the particles, until errors cannot sway these draws."""
         # Before the last stage, draws need only lead the right way.
         allowed = STEP_ERROR * (1 if beta == 1 else 4) * (3 if self.filter.is_random else 1)
+        affordable = self.halvings + np.log2(max(most_steps / self.steps, 1))
+        most = int(min(self.most_halvings, affordable))
         target = refine(
             self._with_halvings,
-            lambda each, _: each.step_error(z, beta) if each.halvings < self.most_halvings else 0,
+            lambda each, _: each.step_error(z, beta) if each.halvings < most else 0,
             allowed,
-            range(self.halvings, self.most_halvings + 1),
+            range(self.halvings, most + 1),
         ).result
         while (
             target.particles < self.most_particles

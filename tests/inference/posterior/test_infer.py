@@ -7,7 +7,7 @@ import pytest
 
 import ecoobs as eo
 from ecoobs.errors import quiet
-from ecoobs.inference.posterior import sampler
+from ecoobs.inference.posterior import budget, sampler
 from ecoobs.inference.posterior.problem import Problem
 
 RICKER = eo.Model.from_equations({"N": "N*exp(r*(1 - N/K))"}, dict(r=0.5, K=100, unused=1), dt=1)
@@ -226,6 +226,7 @@ def test_futures_that_break_down_are_warned_of():
         (dict(separate=["K"]), "by="),
         (dict(method="nuts"), "Unknown method"),
         (dict(draws=5), "draws"),
+        (dict(draws=10**9), "draws can be at most 1,000,000"),
     ],
 )
 def test_impossible_input(options, message):
@@ -254,3 +255,30 @@ def test_a_decline_that_a_positive_prior_rules_out_is_noted():
     trend = eo.Model.from_equations({"N": "N*exp(mu)"}, {"mu": 0.02}, dt=1)
     falling = counts(trend.with_params(mu=-0.06))
     assert says(infer(trend, falling, draws=100), "fit better with mu below zero")
+
+
+def test_the_work_is_bounded_alike_with_any_executor_and_more_draws_allow_more(monkeypatch):
+    monkeypatch.setattr(budget, "_EVALUATIONS", 3000)
+    messages = []
+    with Copying(2) as threads:
+        for executor in (None, threads):
+            with pytest.raises(eo.EcoobsError, match=r"bound on work.*raise draws=") as caught:
+                infer(executor=executor)
+            messages.append(str(caught.value))
+    assert messages[0] == messages[1]
+    assert infer(draws=20_000).summary()["median"]["K"] == pytest.approx(100, rel=0.15)
+
+
+def test_a_member_that_passes_the_bound_is_dropped(monkeypatch):
+    monkeypatch.setattr(budget, "_EVALUATIONS", 10_000)
+    far = RICKER.with_defaults(priors={"K": (20, 20.2)}, noise=eo.Noise("0.01", "0.01"))
+    with pytest.warns(eo.EcoobsWarning, match="far is left out of the pool.* bound on work"):
+        assert list(infer({"far": far, "good": RICKER}).members) == ["good"]
+
+
+def test_steps_that_the_bound_keeps_too_long_are_warned_of(monkeypatch):
+    monkeypatch.setattr(budget, "_EVALUATIONS", 15_000)
+    flow = eo.Model.from_equations({"x": "-r*x"}, {"r": 0.5})
+    data = pd.DataFrame({"x": np.random.default_rng(0).normal(size=60)})
+    with pytest.warns(eo.EcoobsWarning, match="shorter ones would pass the sampler's bound"):
+        infer(flow, data, {"r": (0.1, 1000)}, eo.Noise("sqrt(2*r)", "0.3", "linear"), [0], 1)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from ecoobs.inference.posterior.budget import Budget
 from ecoobs.inference.posterior.checks import _valley
 from ecoobs.inference.posterior.sampler import r_hat, sample
 from ecoobs.inference.results.marginals import Marginals, pooled
@@ -14,6 +15,7 @@ from ecoobs.inference.results.marginals import Marginals, pooled
 class Formula:
     size: int
     function: Any
+    steps = 1
 
     def loglik(self, z, random):
         return self.function(z)
@@ -25,7 +27,9 @@ class Formula:
 
 
 def drawn(size, function, draws=2000):
-    (found,) = sample([Formula(size, function)], draws, np.random.default_rng(0), None)
+    (found,) = sample(
+        [Formula(size, function)], [Budget(np.inf)], draws, np.random.default_rng(0), None
+    )
     assert found.r_hat.max() < 1.05
     return found.z.reshape(-1, size)
 
