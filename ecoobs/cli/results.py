@@ -16,8 +16,8 @@ from ecoobs.files.atomic import together
 from ecoobs.files.counts import dates as calendar
 from ecoobs.graph.frontend import equations
 from ecoobs.plotting import courses
-from ecoobs.statespace.data.counts import median_gap
 from ecoobs.support import arguments, report
+from ecoobs.support.series import median_gap
 from ecoobs.systems.model import Model
 
 _MOST_TIMES = 10_000  # of a forecast

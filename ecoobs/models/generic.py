@@ -13,6 +13,7 @@ from ecoobs.errors import ArgumentError, choices, listing, plural, warn
 from ecoobs.graph.frontend.equations import quote
 from ecoobs.support import arguments
 from ecoobs.support.columns import column_for, folded
+from ecoobs.support.series import median_gap, outliers, usual_size, visits
 from ecoobs.systems.model import Model
 from ecoobs.systems.stochastic.counting import LogNormal
 from ecoobs.systems.stochastic.noise import Noise
@@ -20,8 +21,9 @@ from ecoobs.systems.stochastic.noise import Noise
 Range = tuple[float, float]
 
 _FEWEST = 5  # counts of a species
-_DETECTION = 0.02  # of the mean count: what lies under it is too rare for its logarithm to matter
+_DETECTION = 0.02  # of the usual size: what lies under it is too rare for its logarithm to matter
 _TIMES = ("time", "year", "month", "week", "day", "hour", "generation")  # never a species
+_FASTEST = 8  # the highest pace, times the mean gap between counts
 _PULL = 0.05  # towards the usual level, relative to the pace
 
 
@@ -31,6 +33,7 @@ class _Species(NamedTuple):
     name: str
     counts: int = 0
     mean: float = 1
+    detection: float | None = None  # the limit under which a count says only that
     level: float = 1  # the geometric mean
     spread: float = 1  # the standard deviation of the logarithms
     pace: float = 1  # the angular frequency of a cycle that would change as fast
@@ -48,17 +51,22 @@ class _Species(NamedTuple):
                 f"The count of {name} at time {series.idxmin():.10g} is {series.min():g}. These "
                 "models need abundances, which are not negative, and not their logarithms."
             )
-        series = series.groupby(level=0).mean()
-        if not series.any():
+        every = series.groupby(level=0).mean()
+        if not every.any():
             return cls(name)
-        logs = np.log(np.maximum(series.to_numpy(), _DETECTION / 2 * series.mean()))
-        found = cls(name, len(series), series.mean(), math.exp(logs.mean()))
-        if len(series) < _FEWEST:
+        detection = _DETECTION * usual_size(every.to_numpy())
+        series = every[~outliers(every.to_numpy())]
+        logs, times = np.log(np.maximum(series.to_numpy(), detection / 2)), series.index.to_numpy()
+        found = cls(name, len(every), series.mean(), detection, math.exp(logs.mean()))
+        if len(every) < _FEWEST:
             return found
-        spread = max(logs.std(), 0.02)
-        correlation = np.clip(1 - np.mean(np.diff(logs) ** 2) / (2 * spread**2), 0, 0.99)
-        pace = math.acos(correlation) / np.median(np.diff(series.index))
-        return found._replace(spread=spread, pace=pace, varies=series.nunique() > 1)
+        spread, visit = max(logs.std(), 0.02), visits(times)
+        by_visit = np.bincount(visit, logs) / np.bincount(visit)
+        variance = max(by_visit.std(), 0.02) ** 2
+        correlation = np.clip(1 - np.mean(np.diff(by_visit) ** 2) / (2 * variance), 0, 0.99)
+        # The filter must cross a long break in the counts at this pace too.
+        pace = min(math.acos(correlation) / median_gap(times), _FASTEST / np.diff(times).mean())
+        return found._replace(spread=spread, pace=pace, varies=every.nunique() > 1)
 
 
 def candidates(
@@ -239,10 +247,7 @@ def _scaled(
         raise ArgumentError(f"These models use the name {taken[0]} themselves. Rename that column.")
     texts = {k.name: f"{quote(k.name)}*({rate})" for k, rate in zip(species, per_head, strict=True)}
     limits = {name: (0.0, math.inf) for name, value in values.items() if value > 0}
-    errors = {
-        each.name: LogNormal(0.3 * each.spread, _DETECTION * each.mean if each.counts else None)
-        for each in species
-    }
+    errors = {each.name: LogNormal(0.3 * each.spread, each.detection) for each in species}
     noise = Noise({each.name: 0.5 * each.spread * math.sqrt(pace) for each in species}, errors)
     model = Model.from_equations(texts, values, limits=limits)
     if not all(each.has_column for each in species):

@@ -91,3 +91,29 @@ def test_a_trend_that_a_forecast_would_reverse_is_noted():
     rising = pd.DataFrame({"wolf": 20 * 1.15 ** np.arange(12) + 3 * (-1) ** np.arange(12)})
     found = eo.infer(eo.models.gompertz(rising), rising, draws=100)
     assert "keep rising or falling" in " ".join(found.notes)
+
+
+def scaling(table):
+    plants = [*eo.models.candidates(table, "hare", "lynx").values(), eo.models.gompertz(table)]
+    noise = plants[0].defaults["noise"]
+    errors = [number for each in noise.measurement.values() for number in (each.sd, each.below)]
+    return [*(v for each in plants for v in each.params.values()), *noise.process.values(), *errors]
+
+
+def test_an_outlier_counts_for_nothing_in_the_scaling(counts):
+    wrong, missing = counts.copy(), counts.copy()
+    wrong.iloc[10, 0], missing.iloc[10, 0] = 1e7, np.nan
+    assert scaling(wrong) == pytest.approx(scaling(missing), rel=0.01)
+
+
+def test_huge_counts_never_lift_the_detection_limit_over_the_others(counts):
+    wrong = counts.copy()
+    wrong.iloc[10:16, 0] = 1e7
+    error = eo.models.gompertz(wrong).defaults["noise"].measurement["hare"]
+    assert error.below < counts.hare.min()
+
+
+def test_repeated_visits_and_empty_rows_leave_the_scaling_as_it_is(counts):
+    days = pd.concat([counts.set_axis(counts.index + day / 365) for day in range(3)])
+    assert scaling(days) == pytest.approx(scaling(counts), rel=0.01)
+    assert scaling(counts.reindex(np.arange(-20, 50, 0.5))) == scaling(counts)

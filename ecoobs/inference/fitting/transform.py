@@ -10,9 +10,10 @@ import numpy as np
 from ecoobs.graph.frontend.pulsed import lower_pulsed
 from ecoobs.graph.kernel import Kernel
 from ecoobs.inference.fitting.locations import Location, location
-from ecoobs.statespace.data.counts import Counts, median_gap
+from ecoobs.statespace.data.counts import Counts
 from ecoobs.statespace.initial import sizes
 from ecoobs.statespace.parameters.replicates import JointUnknowns
+from ecoobs.support.series import median_gap
 from ecoobs.systems.layout import Role
 from ecoobs.systems.model import Model
 from ecoobs.systems.timebase import timebase

@@ -9,8 +9,8 @@ from ecoobs.errors import listing, option
 from ecoobs.inference.fitting.convergence import Optimum, at_bound
 from ecoobs.inference.fitting.objective import Objective, Point
 from ecoobs.inference.fitting.transform import SPAN, ParameterTransform, influential_size
-from ecoobs.statespace.data.counts import median_gap
 from ecoobs.statespace.levels import names_read
+from ecoobs.support.series import median_gap
 from ecoobs.systems.stochastic.counting import NegativeBinomial
 from ecoobs.systems.stochastic.noise import entries
 

@@ -15,14 +15,15 @@ from scipy import linalg, special, stats
 from scipy.spatial import distance
 
 from ecoobs.inference.results.marginals import Marginals
-from ecoobs.statespace.data.counts import Counts, median_gap
+from ecoobs.statespace.data.counts import Counts
 from ecoobs.statespace.initial import counted_states
+from ecoobs.support.series import median_gap, usual_size, without_outliers
 from ecoobs.systems.model import Model
 
 _FEWEST, _MOST = 10, 200  # counts to learn from
 _LAGS = np.arange(-2, 3)
 _POWERS = np.array([0, 0.25, 0.5, 0.75])
-_OFFSET = 0.02  # of the mean count, so that zeros have a logarithm
+_OFFSET = 0.02  # of the usual size, so that zeros have a logarithm
 _DRAWS = 1000
 # Log-normal priors, for standardised series: the length and size of f, the sizes of the quick and
 # the slow part of g and of the error, and the quick part's time scale in gaps between counts.
@@ -37,31 +38,34 @@ def regression(
 ) -> tuple[Marginals, list[str]]:
     """Give values with the names of `like`, and the outputs for which there are any.
 
-    They are NaN where the output is counted, or nothing else is.
+    They are NaN where the output is counted, or nothing else is nearby. Outliers are not used.
     """
     found = Marginals(*({k: np.full_like(v, np.nan) for k, v in kind.items()} for kind in like))
     states, used = {j: name for name, j in counted_states(model).items()}, []
+    columns, is_empty = [*map(without_outliers, counts.y.T)], np.isnan(counts.y).all(axis=1)
     usable = [
         j
-        for j, y in enumerate(counts.y.T)
+        for j, y in enumerate(columns)
         if np.isfinite(y).sum() >= _FEWEST and 0 <= np.nanmin(y) < np.nanmax(y)
     ]
     for j in usable:
-        y, name = counts.y[:, j], model.output_labels[j]
-        others = [counts.y[:, k] for k in usable if k != j]
+        y, name = columns[j], model.output_labels[j]
+        others = [columns[k] for k in usable if k != j]
         near = [_is_near(counts.times, other) for other in others]
-        missing = np.isnan(y)
+        missing = np.isnan(counts.y[:, j])
         # A series that is absent from most of those rows would tell nothing there.
-        kept = [k for k, each in enumerate(near) if 2 * each[missing].sum() > missing.sum()]
+        hidden = missing & ~is_empty
+        kept = [k for k, each in enumerate(near) if 2 * each[hidden].sum() > hidden.sum()]
         if not kept or name not in found.counts:
             continue
         covered = np.all([near[k] for k in kept], axis=0)
-        known, wanted = np.flatnonzero(~missing & covered), np.flatnonzero(missing & covered)
-        if len(known) < _FEWEST or not wanted.size or not np.ptp(y[known]):
+        known, wanted = np.flatnonzero(~np.isnan(y) & covered), np.flatnonzero(missing & covered)
+        if len(known) < _FEWEST or not (hidden & covered).any() or not np.ptp(y[known]):
             continue
         known = known[np.linspace(0, len(known) - 1, min(len(known), _MOST)).astype(int)]
+        span = np.ptp(counts.times[covered & ~is_empty])
         true, counted = _predicted(
-            counts.times, y, [others[k] for k in kept], known, wanted, random
+            counts.times, y, [others[k] for k in kept], known, wanted, span, random
         )
         own = Marginals.of({"": true}, {}, {"": counted})
         found.counts[name][wanted] = own.counts[""]
@@ -86,17 +90,18 @@ def _predicted(
     others: list[np.ndarray],
     known: np.ndarray,
     wanted: np.ndarray,
+    span: float,
     random: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draw the abundance and a count, each as (draws, wanted rows)."""
-    mean, n, t = y[known].mean(), len(known), times[np.append(known, wanted)]
-    shifted = y[known] / mean + _OFFSET
+    """Draw the abundance and a count, each as (draws, wanted rows). The `span` is of the counts."""
+    size, n, t = usual_size(y[known]), len(known), times[np.append(known, wanted)]
+    shifted = y[known] / size + _OFFSET
     Y = special.boxcox(shifted[:, None], _POWERS)
     centre, sd = Y.mean(axis=0), Y.std(axis=0)
     Y, log_jacobian = (Y - centre) / sd, (_POWERS - 1) * np.log(shifted).sum() - n * np.log(sd)
     apart, gap = np.abs(t[:, None] - t[:n]), median_gap(t[:n])
     slow, distances = (
-        np.exp(-2 * apart / np.ptp(t)),
+        np.exp(-2 * apart / span),
         [_distances(t, times, others, power, n) for power in (0, 0.5)],
     )
     normal = special.ndtri(stats.qmc.Sobol(len(_MEDIANS), rng=random).random(_KERNELS))
@@ -130,7 +135,7 @@ def _predicted(
     true, counted = np.maximum(
         np.nan_to_num(special.inv_boxcox(z, _POWERS[powers, None])) - _OFFSET, 0
     )
-    return mean * true, mean * counted
+    return size * true, size * counted
 
 
 def _distances(
@@ -140,7 +145,7 @@ def _distances(
     columns = []
     for other in others:
         own, y = times[~np.isnan(other)], other[~np.isnan(other)]
-        z = special.boxcox(y / y.mean() + _OFFSET, power)
+        z = special.boxcox(y / usual_size(y) + _OFFSET, power)
         columns += [np.interp(at + lag * median_gap(own), own, z / z.std()) for lag in _LAGS]
     X = np.column_stack(columns)
     return distance.cdist(X, X[:count], "sqeuclidean") / len(others)

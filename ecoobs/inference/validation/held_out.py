@@ -47,7 +47,7 @@ class HeldOut:
         table = data.iloc[np.argsort(data.index.to_numpy(dtype=float), kind="stable")].copy()
         if (counts := column_for(table, name, [name])) is None:
             raise ArgumentError(f"The data have no column for {name}, so there is nothing to hide.")
-        counts, is_hidden = counts.copy(), _hidden_rows(name, rows.times, counts, start)
+        counts, is_hidden = counts.copy(), _hidden_rows(name, rows, counts, start)
         table[column_label(table, name, [name])] = np.where(is_hidden, np.nan, counts)
         named = zip(model.output_labels, rows.y.T, strict=True)
         others = [y for k, y in named if k != name and np.isfinite(y[is_hidden]).any()]
@@ -86,14 +86,15 @@ class HeldOut:
         return courses.Panel(self.name, times, middle, None, (low, high), self.shown, hidden)
 
 
-def _hidden_rows(name: str, times: np.ndarray, counts: np.ndarray, start: Any) -> np.ndarray:
-    counted = times[~np.isnan(counts)]
+def _hidden_rows(name: str, rows: Counts, counts: np.ndarray, start: Any) -> np.ndarray:
+    counted = rows.times[~np.isnan(counts)]
     if len(counted) < 2 * _FEWEST:
         raise TooFew(
             f"The series is too short: {name} has {plural(len(counted), 'count')}, and a check "
             f"needs {_FEWEST} to show and {_FEWEST} to hide."
         )
     if start is None:
+        times = rows.times[~np.isnan(counts) | ~np.isnan(rows.y).all(axis=1)]
         start = times[len(times) // 2]
         before = np.sum(counted < start)
         if min(before, len(counted) - before) < max(_FEWEST, len(counted) / 3):
@@ -105,4 +106,4 @@ def _hidden_rows(name: str, times: np.ndarray, counts: np.ndarray, start: Any) -
             f"{len(counted) - before} hidden. Choose a " + option("start") + f" that leaves "
             f"{_FEWEST} on each side."
         )
-    return times >= start
+    return rows.times >= start

@@ -9,33 +9,31 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ecoobs.statespace.data.counts import median_gap
 from ecoobs.support.report import BAND
+from ecoobs.support.series import median_gap, usual_size, without_outliers
 
-_OFFSET, _CEILING = 0.02, 100  # times the mean count
+_OFFSET, _CEILING = 0.02, 100  # times the usual size
 _LAGS = np.arange(-2, 3)
 _PENALTIES = np.geomspace(1e-2, 1e3, 21)
 
 
 class ScoringScale(NamedTuple):
-    """``log(x/mean + 0.02)``, which holds zeros. Where counts can be negative it is linear."""
+    """``log(x/size + 0.02)``, which holds zeros. Where counts can be negative it is linear."""
 
-    mean: float | None
+    size: float | None
 
     @classmethod
     def of(cls, counts: np.ndarray) -> "ScoringScale":
         """Suit it to counts, which may have gaps."""
-        return cls(
-            float(np.nanmean(counts)) if np.nanmin(counts) >= 0 < np.nanmax(counts) else None
-        )
+        return cls(usual_size(counts) if np.nanmin(counts) >= 0 < np.nanmax(counts) else None)
 
     def to(self, x: np.ndarray) -> np.ndarray:
         """Put counts on the scale."""
-        return x if self.mean is None else np.log(np.clip(x / self.mean, 0, _CEILING) + _OFFSET)
+        return x if self.size is None else np.log(np.clip(x / self.size, 0, _CEILING) + _OFFSET)
 
     def back(self, z: np.ndarray) -> np.ndarray:
         """Undo `to`."""
-        return z if self.mean is None else self.mean * np.maximum(np.exp(z) - _OFFSET, 0)
+        return z if self.size is None else self.size * np.maximum(np.exp(z) - _OFFSET, 0)
 
 
 def pinball(prediction: np.ndarray, counts: np.ndarray, scale: ScoringScale) -> float:
@@ -59,10 +57,10 @@ def lagged_regression(
 ) -> np.ndarray:
     """Predict by ridge regression on the other series, up to two of their counts before and after.
 
-    Leave-one-out errors choose the penalty, and give the width of the band.
+    Leave-one-out errors choose the penalty, and give the width of the band. Outliers are not used.
     """
-    columns = []
-    for other in others:
+    columns, shown = [], without_outliers(shown)
+    for other in map(without_outliers, others):
         at, z = times[~np.isnan(other)], ScoringScale.of(other).to(other[~np.isnan(other)])
         z = (z - z.mean()) / (z.std() or 1)
         columns += [np.interp(times + lag * median_gap(at), at, z) for lag in _LAGS]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +12,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ecoobs.errors import ArgumentError, plural, require_known
+from ecoobs.errors import ArgumentError, plural, quiet, require_known
 from ecoobs.inference.posterior.infer import infer, named_models
 from ecoobs.inference.posterior.posterior import Posterior
 from ecoobs.inference.validation.held_out import RANGE, REGRESSION, HeldOut, TooFew
 from ecoobs.plotting import courses
+from ecoobs.statespace.data.counts import Counts
 from ecoobs.statespace.parameters.replicates import naming, split
 from ecoobs.support import report
+from ecoobs.support.columns import column_for
 from ecoobs.systems.model import Model
 
 _MARGIN = 0.05  # of skill, within which two predictions are alike
@@ -92,13 +94,14 @@ def validate(
     ----------
     plant, data
         As for `infer`. Models that ``eo.models`` scaled to the counts are scaled anew, without the
-        hidden ones.
+        hidden ones. Empty rows before the first count are left out, unless the model has inputs or
+        is given a start.
     hide : str
         An output. Or a state that the model does not observe: none of its counts is then used, and
         they are compared with the band of the state, which has no counting error.
     start : float, optional
-        The time from which to hide it. By default half-way through the rows or, if its counts lie
-        mostly on one side of that, half-way through those.
+        The time from which to hide it. By default half-way through the rows that have a count or,
+        if its own counts lie mostly on one side of that, half-way through those.
     by : str, optional
         The column that tells replicate series apart. Each that has enough counts is checked, beside
         its own baselines, and the scores are over all the hidden counts.
@@ -108,8 +111,8 @@ def validate(
     Notes
     -----
     The loss is the mean pinball loss of the 2.5, 50 and 97.5 % points of the predicted count, on
-    the scale ``log(count/mean + 0.02)``. The skill is 1 less its ratio to the loss of the same
-    three quantiles of the counts that were shown.
+    the scale ``log(count/mean + 0.02)``, for a mean that outliers cannot sway. The skill is 1 less
+    its ratio to the loss of the same three quantiles of the counts that were shown.
     """
     models, is_pool = named_models(plant), isinstance(plant, Mapping | list | tuple)
     first = next(iter(models.values()))
@@ -121,6 +124,8 @@ def validate(
     for label, table in tables.items():
         try:
             with naming(by, label):
+                if not any(_has_history(each, options) for each in models.values()):
+                    table = tables[label] = _from_first_count(table, models.values(), hide)
                 series[label] = HeldOut.of(first, table, hide, start)
             tables[label] = series[label].table
         except TooFew as error:  # it still informs the parameters
@@ -176,6 +181,25 @@ def validate(
         _name=hide,
         _panels=panels,
     )
+
+
+def _has_history(model: Model, options: Mapping[str, Any]) -> bool:
+    """Tell whether rows before the first count say something: they have a start, or inputs."""
+    carried = model.defaults.get("initial") if model._scaled_to is None else None
+    return bool(model.ninputs or carried or options.get("initial") is not None)
+
+
+def _from_first_count(data: Any, models: Collection[Model], hide: str) -> Any:
+    """Leave out the empty rows before the first count. They would only move the default start."""
+    with quiet():  # infer reads them again, and warns
+        first = Counts.of(next(iter(models)), data).counted_times[0]
+    times = data.index.to_numpy(dtype=float)
+    if isinstance(data, pd.DataFrame):
+        names = [*dict.fromkeys([hide, *(k for model in models for k in model.output_labels)])]
+        for name in names:
+            if (column := column_for(data, name, names)) is not None:
+                first = times[~np.isnan(column)].min(initial=first)
+    return data[times >= first]
 
 
 def _rescaled(model: Model, table: pd.DataFrame) -> Model:

@@ -17,6 +17,7 @@ from ecoobs.graph.frontend.lowering import lower
 from ecoobs.statespace.data.headings import names_time
 from ecoobs.support import arguments
 from ecoobs.support.columns import column_for, folded
+from ecoobs.support.series import median_gap
 from ecoobs.systems.model import Model
 from ecoobs.systems.runs.inputs import input_rows
 from ecoobs.systems.timebase import Map, timebase
@@ -146,12 +147,6 @@ def split_inputs(
 def filled(column: np.ndarray) -> np.ndarray:
     """Fill each gap with the value before it or, at the start, with the first."""
     return pd.Series(column).ffill().bfill().to_numpy() if np.isnan(column).any() else column
-
-
-def median_gap(times: np.ndarray) -> float:
-    """Give the usual time from one row to the next."""
-    gaps = np.diff(times)
-    return float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
 
 
 def _warn_of_outlying_time(times: np.ndarray) -> None:

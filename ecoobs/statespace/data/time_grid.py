@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecoobs.errors import ArgumentError
-from ecoobs.statespace.data.counts import Counts, median_gap
+from ecoobs.statespace.data.counts import Counts
+from ecoobs.support.series import median_gap
 from ecoobs.systems.timebase import Map
 
 MOST_STEPS = 5_000_000  # into which a flow is cut

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ecoobs.errors import warn
-from ecoobs.statespace.data.counts import median_gap
 from ecoobs.statespace.initial import sizes
 from ecoobs.statespace.setup import Setup
+from ecoobs.support.series import median_gap
 from ecoobs.systems.model import Model
 from ecoobs.systems.stochastic.counting import CountingError
 from ecoobs.systems.stochastic.covariance import Covariance

@@ -105,3 +105,47 @@ def test_replicates_are_scored_together_and_a_short_one_only_informs():
     assert checked.in_band == pytest.approx(hidden.eval("lower <= count <= upper").mean())
     assert_allclose(hidden["upper"]["y"], checked.posterior.predicted_upper["c"]["y"][6:])
     assert "16 counts of c, time 6 to 19, in 2 series" in str(checked)
+
+
+@pytest.mark.parametrize("times", [range(-20, 30), range(70), range(-5, 31)])
+def test_empty_rows_change_no_check(times):
+    counts = eo.survey(APART, [*range(8), *range(9, 30, 2)], [90, 5], noise=NOISE).counts
+    plain, padded = (
+        eo.validate(APART, each, "c", noise=NOISE, draws=1000)
+        for each in (counts, counts.reindex(times))
+    )
+    assert padded.hidden["count"].equals(plain.hidden["count"])
+    assert_allclose(padded.scores[1:], plain.scores[1:])
+    assert padded.skill == pytest.approx(plain.skill, abs=0.02)
+
+
+def test_rows_before_the_first_count_stay_if_the_start_is_given():
+    counts = eo.survey(APART, range(12), [9, 5], noise=NOISE).counts.reindex(range(-3, 12))
+    checked = eo.validate(APART, counts, "c", noise=NOISE, initial=[1, 1], draws=100)
+    assert checked.posterior.states.index[0] == -3
+
+
+def regressions(table):
+    """Give the bands of both regressions of c, where it is hidden."""
+    flow = eo.Model.from_equations({"a": "-a", "c": "-c"})
+    counts, like = Counts.of(flow, table), Marginals({}, {}, {"c": np.empty((len(table), 1000))})
+    values = regression(flow, counts, like, np.random.default_rng(0))[0].counts["c"]
+    ridge = scores.lagged_regression(counts.times, counts.y[:, 1], [counts.y[:, 0]])
+    return pd.DataFrame(np.vstack([values[:, [500, 25, 975]].T, ridge]).T, table.index).loc[
+        np.arange(30.0, 60)
+    ]
+
+
+def test_the_regressions_withstand_empty_rows_outliers_and_repeated_visits():
+    random, times = np.random.default_rng(0), np.arange(60.0)
+    a = np.exp(np.sin(times / 1.3) + 0.4 * random.normal(size=60))
+    c = np.roll(a, 1) ** 0.8 * random.lognormal(0, 0.15, 60)
+    table = pd.DataFrame({"a": a, "c": np.where(times < 30, c, np.nan)}, times)
+    plain = regressions(table)
+    assert_allclose(regressions(table.reindex(np.arange(-90, 150, 0.5))), plain)
+    wrong = table.copy()
+    wrong.loc[5, "a"] = wrong.loc[12, "c"] = 1e6
+    days = pd.concat([table.set_axis(times + day / 365) for day in range(3)]).sort_index()
+    for other in (wrong, days):
+        errors = np.log(regressions(other)[[0, 3]] / c[30:, None])
+        assert (np.sqrt((errors**2).mean()) < 0.5 * np.log(c).std()).all()
