@@ -100,7 +100,7 @@ def of_parameters(target: Target, draws: Draws) -> list[str]:
             f"The counts did not move {listing(labels[unmoved])} from the prior: what is shown "
             "there was assumed, not learnt."
         )
-    parameters = np.flatnonzero(~problem.unknowns.is_noise)
+    parameters = np.flatnonzero(~problem.unknowns.is_noise).tolist()
     if outside := [i for i in parameters if _is_outside(target, z, i)]:
         found.append(
             f"The counts pull {listing(labels[outside])} far outside the prior, which may be "

@@ -106,7 +106,8 @@ def infer(
     draws = usual if draws is None else arguments.whole(draws, "draws", 100)
     if draws > _MOST_DRAWS:
         raise ArgumentError(
-            f"draws can be at most {_MOST_DRAWS:,}, not {draws:,}. A few thousand are nearly always enough."
+            f"draws can be at most {_MOST_DRAWS:,}, not {draws:,}. A few thousand are nearly "
+            "always enough."
         )
     models = named_models(plant)
     shares = _weights(weights, list(models))

@@ -1,4 +1,4 @@
-"""Independent runs of the sampler, repeated with more chains until they agree or may work no more."""
+"""Independent runs of the sampler, repeated with more chains until they agree, within a budget."""
 
 import functools
 from collections.abc import Sequence
