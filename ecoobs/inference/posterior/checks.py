@@ -17,7 +17,7 @@ from ecoobs.inference.posterior.sampler import RUNS, Draws
 from ecoobs.inference.posterior.target import PARTICLE_ERROR, STEP_ERROR, Target
 from ecoobs.inference.results.marginals import Marginals
 from ecoobs.statespace.families import NormalFamily
-from ecoobs.systems.stochastic.distributions import END
+from ecoobs.systems.stochastic.distributions import END, DiscretePrior
 
 _DISAGREED = 1.05  # R-hat
 _FEWEST_EFFECTIVE = 0.1  # as a share of the draws
@@ -82,7 +82,9 @@ def of_parameters(target: Target, draws: Draws) -> list[str]:
     problem, z = target.problem, draws.z.reshape(-1, target.size)
     named, found = problem.named(z), []
     labels, sd = np.array(list(named)), z.std(axis=0)
-    valleys = {i: valley for i, each in enumerate(z.T) if (valley := _valley(each))}
+    # Each value of a discrete unknown can make a peak of its own in z.
+    smooth = [i for i, prior in enumerate(problem.priors) if not isinstance(prior, DiscretePrior)]
+    valleys = {i: valley for i in smooth if (valley := _valley(z[:, i]))}
     if valleys:
         i = max(valleys, key=lambda i: valleys[i][0])
         side, values = z[:, i] < valleys[i][1], named[labels[i]]

@@ -144,3 +144,11 @@ def test_a_posterior_far_in_a_tail_of_its_prior(prior, factor, is_outside):
     )
     assert any("far outside the prior" in note for note in found.notes) == is_outside
     assert "inf" not in str(found).replace("infer", "")
+
+
+def test_a_posterior_far_in_the_tail_of_a_discrete_prior():
+    found, values = level_of(stats.poisson(4), NEAR_52), np.arange(1, 100)
+    errors = stats.norm.logpdf(np.log(NEAR_52 / values[:, None]), 0, 0.1).sum(axis=1)
+    expected = special.softmax(stats.poisson(4).logpmf(values) + errors)
+    assert [np.mean(found.draws.m == k) for k in values] == pytest.approx(expected, abs=0.05)
+    assert not any("second peak" in note for note in found.notes)
