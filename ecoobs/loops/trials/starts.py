@@ -10,8 +10,8 @@ from ecoobs.errors import ArgumentError, listing
 from ecoobs.graph.pulses import resolution
 from ecoobs.inference.results.base import Inferred
 from ecoobs.loops.trials.parts import Parts
-from ecoobs.statespace.data.counts import median_gap
 from ecoobs.statespace.parameters.replicates import naming
+from ecoobs.support.series import median_gap
 from ecoobs.systems.blocks import state_vector
 from ecoobs.systems.lags import free_delays
 from ecoobs.systems.model import Model
