@@ -10,12 +10,12 @@ from ecoobs.filters.base import Filter, FilterResult, Task
 from ecoobs.graph.frontend.lowering import lower
 from ecoobs.inference.results.ensemble import DRAWS, Ensemble, affordable
 from ecoobs.inference.results.marginals import quantiles
-from ecoobs.statespace.data.counts import median_gap
 from ecoobs.statespace.initial import counted_states
 from ecoobs.statespace.model import MIXTURE
 from ecoobs.statespace.parameters.draws import ParameterDraws
 from ecoobs.support.batch import generator
 from ecoobs.support.report import BAND
+from ecoobs.support.series import median_gap
 from ecoobs.systems.model import Model
 
 # How far the log-odds below each part of a band may be off, beyond sampling error. A
