@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from ecoobs.cli import inputs, outputs
 from ecoobs.cli.wording import with_flags
@@ -15,7 +16,6 @@ from ecoobs.errors import ArgumentError, listing, require_known
 from ecoobs.files.atomic import together
 from ecoobs.files.counts import dates as calendar
 from ecoobs.graph.frontend import equations
-from ecoobs.plotting import courses
 from ecoobs.support import arguments, report
 from ecoobs.support.series import median_gap
 from ecoobs.systems.model import Model
@@ -101,12 +101,11 @@ def write(
     result: Any, future: Future | None, data: pd.DataFrame, truth: Any, table: Path, plot: Path
 ) -> str:
     """Write an estimate or a posterior, with its forecast after it. Give the report."""
-    frame, figure, text = result.to_frame(), result.plot(truth), _report(result, [])
+    frame, text, ahead = result.to_frame(), _report(result, []), result
     if future is not None:
         ahead = result.forecast(future.times, future.inputs or None)
         later = ahead.to_frame()
         later = later[~later.index.isin(frame.index)]
-        _draw(figure, frame, later)
         text += "\n" + _report(ahead, result.notes)
         for condition in future.risks:
             later[f"risk of {condition}"] = chances = ahead.risk(condition)
@@ -117,6 +116,7 @@ def write(
             else:
                 text += ":\n" + report.table([(k, _percent(v)) for k, v in last.items()])
         frame = pd.concat([frame, later]).sort_index(kind="stable")
+    figure = for_table(ahead.plot(truth))
     with together():
         outputs.write_table(dated(frame, data), table)
         outputs.write_figure(figure, plot)
@@ -145,11 +145,8 @@ def _percent(chance: float) -> str:
     return "under 0.1 %" if chance < 0.001 else f"{100 * chance:.1f} %"
 
 
-def _draw(figure: Any, frame: pd.DataFrame, later: pd.DataFrame) -> None:
-    """Continue each panel from its last row. Those of replicate series stay as they are."""
-    if frame.index.nlevels == 1:
-        both = pd.concat([frame[-1:], later])
-        for i in range(0, both.shape[1], 3):
-            middle, low, high = both.iloc[:, i : i + 3].to_numpy().T
-            times = both.index.to_numpy()
-            courses.extend(figure, courses.Panel(both.columns[i], times, middle, None, (low, high)))
+def for_table(figure: Figure) -> Figure:
+    """Where a figure leaves panels out, point to the table: the command line has no ``names=``."""
+    if note := figure.get_suptitle():
+        figure.texts[0].set_text(note.partition(". ")[0] + ". The table has every series.")
+    return figure

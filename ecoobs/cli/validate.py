@@ -18,6 +18,6 @@ def run(args: argparse.Namespace) -> None:
     checked = validate(plants, data, hide, start=args.start, **pools.options(args, plants))
     with together():
         outputs.write_table(results.dated(checked.hidden, data), table)
-        outputs.write_figure(checked.plot(), plot)
+        outputs.write_figure(results.for_table(checked.plot()), plot)
     print(checked)
     print(f"Wrote {table} and {plot}")

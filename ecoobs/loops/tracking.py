@@ -72,17 +72,20 @@ def plot_tracking(run: control.TimeResponseData, names: Sequence[str] | None = N
         and label not in run.state_labels
     }
     pairs = states | changes
+    total = 0
     if names is None:
         # The states of exosystems show through their parameters.
         omitted = {label for each in _loop(run).exosystems for label in each.states}
         species = [name for name in states if name not in omitted]
-        names = [*courses.selection(species), *changes]
+        names, total = [*courses.selection(species), *changes], len(species) + len(changes)
     require_known("state or parameter", names := arguments.names(names, "names"), pairs)
     panels = [
         courses.Panel(name, run.time, estimate=pairs[name].estimate, truth=pairs[name].truth)
         for name in names
     ]
-    return courses.draw(panels, error=_error(run, states))
+    figure = courses.draw(panels, error=_error(run, states))
+    courses.say_left_out(figure, len(panels), total)
+    return figure
 
 
 def _state_pairs(run: Any) -> Pairs:

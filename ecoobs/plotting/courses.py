@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,10 +12,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ecoobs.plotting import dates, scales
+
 # Safe for colour-blind readers.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#333333"
 
 _MOST_PANELS = 9
+_LARGEST = 1e100  # Matplotlib overflows near the largest float, and leaves a gap at infinity
 
 
 @dataclass(frozen=True)
@@ -28,12 +32,20 @@ class Panel:
     band: tuple[np.ndarray, np.ndarray] | None = None
     counts: np.ndarray | None = None
     hidden: tuple[np.ndarray, np.ndarray] | None = None  # times and values kept from the estimate
+    forecast: np.ndarray | None = None  # rows of times, medians and, with a band, its two ends
 
 
 def selection(names: Sequence[str]) -> list[str]:
     """Thin a long list out evenly, to what fits on a page."""
     picks = np.linspace(0, len(names) - 1, min(len(names), _MOST_PANELS))
     return [names[round(i)] for i in picks]
+
+
+def say_left_out(figure: Figure, shown: int, total: int, way: str = "names=[...]") -> None:
+    """Say above the panels how many more there are, if any, and which argument gives them."""
+    if shown < total:
+        fact = f"{shown} of {total} panels are shown, and {total - shown} left out."
+        figure.suptitle(f"{fact} Choose with {way}.", fontsize="medium", color=GREY)
 
 
 def literal(name: object) -> str:
@@ -70,60 +82,106 @@ def legend(figure: Figure) -> None:
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    figure.legend(
-        list(entries.values()), entries, loc="outside lower center", ncols=4, frameon=False
-    )
+    labels = sorted(entries, key=lambda label: label == "forecast")
+    handles, columns = [entries[label] for label in labels], 4 + (len(labels) == 5)
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
 
 
 def draw(
     panels: Sequence[Panel],
     error: tuple[np.ndarray, np.ndarray] | None = None,
     time_label: str = "time",
+    calendar: dates.Calendar | None = None,
+    *,
+    allow_log: bool = True,
+    same_scale: bool = False,
 ) -> Figure:
     """Draw the panels, and after them the error on a log scale if there is one."""
     figure, axes = grid(len(panels) + (error is not None), time_label)
     for ax, panel in zip(axes, panels, strict=False):
         _draw_panel(ax, panel)
+        _scale(panels[0] if same_scale else panel, allow_log).apply(ax)
     if error is not None:
         time, size = error
         axes[-1].plot(time, np.where(size > 0, size, np.nan), color=ORANGE)
         axes[-1].set(ylabel="error", yscale="log" if (size > 0).any() else "linear")
-    if all((panel.time == np.rint(panel.time)).all() for panel in panels):  # no year 1902.5
-        axes[0].xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    legend(figure)
-    figure.align_ylabels()
-    return figure
+    ahead = [panel.forecast[0] for panel in panels if panel.forecast is not None]
+    return _finished(figure, [*(panel.time for panel in panels), *ahead], calendar)
 
 
-def draw_runs(time: np.ndarray, panels: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Figure:
+def draw_runs(
+    time: np.ndarray,
+    panels: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    calendar: dates.Calendar | None = None,
+) -> Figure:
     """Draw, for each name, the rows of a median and its band, and those of some runs."""
     figure, axes = grid(len(panels))
-    for ax, (name, ((median, *band), runs)) in zip(axes, panels.items(), strict=True):
+    for ax, (name, (quantiles, runs)) in zip(axes, panels.items(), strict=True):
+        median, *band = _drawable(quantiles)
         ax.plot(time, median, color=BLUE, label="median")
         ax.fill_between(time, *band, color=BLUE, alpha=0.2, lw=0, label="95 % of runs")
-        ax.plot(time, runs.T, color=GREY, lw=0.5, alpha=0.6, zorder=1)[0].set_label("single runs")
+        lines = ax.plot(time, _drawable(runs).T, color=GREY, lw=0.5, alpha=0.6, zorder=1)
+        lines[0].set_label("single runs")
         ax.set_ylabel(literal(name))
+        # The band of runs is a result at every time, as a forecast's is: none of it is a prior.
+        scales.choose([median], forecast=[median, *band, _drawable(runs)]).apply(ax)
+    return _finished(figure, [time], calendar)
+
+
+def _finished(
+    figure: Figure, times: Sequence[np.ndarray], calendar: dates.Calendar | None
+) -> Figure:
+    """Label the shared time axis, and add the legend."""
+    first = figure.axes[0]
+    is_dated = calendar is not None and dates.fits(calendar, first.get_xlim())
+    if calendar is not None:
+        for ax in (ax for ax in figure.axes if ax.get_xlabel()):
+            ax.set_xlabel("date" if is_dated else str(calendar))
+    if calendar is not None and is_dated:
+        dates.label(first, calendar)
+    else:
+        first.ticklabel_format(axis="x", useOffset=False)
+        if all((time == np.rint(time)).all() for time in times):  # no year 1902.5
+            first.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     legend(figure)
     figure.align_ylabels()
     return figure
 
 
-def extend(figure: Figure, forecast: Panel) -> None:
-    """Add a forecast to the panel of its name, if there is one."""
-    for ax in (ax for ax in figure.axes if ax.get_ylabel() == literal(forecast.name)):
-        assert forecast.band is not None
-        bottom, top = ax.get_ylim()
-        ax.plot(forecast.time, forecast.estimate, color=GREEN, label="forecast")
-        ax.fill_between(forecast.time, *forecast.band, color=GREEN, alpha=0.2, lw=0)
-        reach = top - bottom  # a band that keeps widening must not squash the counts
-        low, high = forecast.band[0].min(), forecast.band[1].max()
-        ax.set_ylim(np.clip(low, bottom - reach, bottom), np.clip(high, top, top + reach))
-    figure.legends.clear()
-    legend(figure)
+def _drawable(values: Any) -> np.ndarray:
+    return np.clip(values, -_LARGEST, _LARGEST)
+
+
+def _scale(panel: Panel, allow_log: bool) -> scales.Scale:
+    lines = [each for each in (panel.estimate, panel.truth) if each is not None]
+    counts = [] if panel.counts is None else [panel.counts]
+    if panel.hidden is not None:
+        counts.append(panel.hidden[1])
+    band = None if panel.band is None else [*_drawable(panel.band)]
+    forecast = None if panel.forecast is None else [*_drawable(panel.forecast[1:])]
+    return scales.choose(lines, counts, band, forecast, allow_log)
+
+
+def _draw_forecast(ax: Axes, panel: Panel, forecast: np.ndarray) -> None:
+    time, median, *band = forecast = _drawable(forecast)
+    ax.plot(time, median, "-" if len(time) > 1 else "o", color=GREEN, label="forecast")
+    if band:
+        ax.fill_between(time, *band, color=GREEN, alpha=0.2, lw=0 if len(time) > 1 else 6)
+    # Join it to the estimate, unless that would make up a course over a long gap.
+    gaps = np.concatenate([np.diff(panel.time), np.diff(time)])
+    if 0 < time[0] - panel.time[-1] <= 1.01 * gaps.max(initial=0):
+        last = [each[-1] for each in (panel.time, panel.estimate, *(panel.band or ()))]
+        time, median, *band = np.column_stack([_drawable(last), forecast[:, 0]])
+        ax.plot(time, median, color=GREEN)
+        if band:
+            ax.fill_between(time, *band, color=GREEN, alpha=0.2, lw=0)
+    ax.axvline(panel.time[-1], color=GREY, linestyle=":", lw=0.8)
 
 
 def _draw_panel(ax: Axes, panel: Panel) -> None:
     ax.set_ylabel(literal(panel.name))
+    if panel.forecast is not None:
+        _draw_forecast(ax, panel, panel.forecast)
     if panel.truth is not None:
         ax.plot(panel.time, panel.truth, color=GREY, label="truth")
     style = "-" if panel.truth is None else "--"
@@ -133,12 +191,5 @@ def _draw_panel(ax: Axes, panel: Panel) -> None:
     if panel.hidden is not None:
         ax.plot(*panel.hidden, "x", color=ORANGE, markersize=4, label="truth, not used")
     if panel.band is not None:
-        low, high = ax.get_ylim()
-        ax.fill_between(panel.time, *panel.band, color=BLUE, alpha=0.2, lw=0, label="95 % band")
-        # A wide prior at the start should not squash the rest of the series.
-        bottom, top = ax.get_ylim()
-        typical = np.quantile(panel.band[0], 0.1), np.quantile(panel.band[1], 0.9)
-        low, high = min(low, typical[0]), max(high, typical[1])
-        if ax.dataLim.y0 >= 0:
-            bottom = max(bottom, -0.02 * high)  # no room for negative populations
-        ax.set_ylim(max(bottom, low - (high - low) / 4), min(top, high + (high - low) / 4))
+        band = _drawable(panel.band)
+        ax.fill_between(panel.time, *band, color=BLUE, alpha=0.2, lw=0, label="95 % band")

@@ -68,6 +68,7 @@ class Posterior(Inferred):
     _seed: int
     _dropped: Sequence[str]  # the notes on models that were left out
     _regressed: list[Marginals]  # for each series, if the regression takes part
+    _origin: Posterior | None = None
 
     @classmethod
     def _of(
@@ -79,6 +80,7 @@ class Posterior(Inferred):
         seed: int,
         dropped: Sequence[str] = (),
         of_regression: float = 0,
+        origin: Posterior | None = None,
     ) -> Posterior:
         """Pool the `marginals`, which are by member and then by series."""
         regressed, said = _regressed(parts[0], marginals[0], seed) if of_regression else ([], [])
@@ -96,8 +98,11 @@ class Posterior(Inferred):
                     for band, source in zip(bands, parts[0].sources, strict=True)
                 ]
                 tables[name] = sources.stacked(frames)
+        origins = {} if origin is None else origin.members
         members = {
-            name: cls._of([part], [own], pd.Series({name: 1.0}), False, seed)
+            name: cls._of(
+                [part], [own], pd.Series({name: 1.0}), False, seed, origin=origins.get(name)
+            )
             for name, part, own in zip(weights.index, parts, marginals, strict=True)
             if is_pool
         }
@@ -114,6 +119,7 @@ class Posterior(Inferred):
             _seed=seed,
             _dropped=dropped,
             _regressed=regressed,
+            _origin=origin,
         )
 
     @property
@@ -167,12 +173,16 @@ class Posterior(Inferred):
         for note in attributed({k: p.doubts for k, p in zip(weights.index, parts, strict=True)}):
             warn(note)
         seed = self._seed + len(parts)
-        return self._of(parts, marginals, weights, bool(self.members), seed, self._dropped)
+        return self._of(
+            parts, marginals, weights, bool(self.members), seed, self._dropped, origin=self
+        )
 
     def plot(
         self, truth: Any = None, names: Sequence[str] | None = None, series: Any = None
     ) -> Figure:
         """Plot each species and disturbed parameter with its band, and the counts.
+
+        A forecast follows the estimate that it goes on from.
 
         Parameters
         ----------
@@ -181,7 +191,7 @@ class Posterior(Inferred):
         names : list of str, optional
             The states, parameters and outputs to show. By default all, or a selection.
         series : label or list, optional
-            With `by`, those to show.
+            With `by`, those to show. By default the first few.
         """
         return plot(self, truth, names, series)
 

@@ -113,6 +113,7 @@ class Inferred(Result):
     predicted_lower: pd.DataFrame | None
     predicted_upper: pd.DataFrame | None
     _sources: Sources
+    _origin: Inferred | None  # of a forecast: the result that it goes on from
 
     def to_frame(self) -> pd.DataFrame:
         """Give one table of each species and disturbed parameter, with its band beside it."""

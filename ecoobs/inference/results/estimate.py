@@ -91,6 +91,7 @@ class Estimate(Inferred):
     innovations: Lazy[pd.DataFrame] = Lazy()
     innovation_sd: Lazy[pd.DataFrame | None] = Lazy()
     count_loglik: Lazy[float | None] = Lazy()
+    _origin: Estimate | None = None
 
     @classmethod
     def _of(
@@ -99,6 +100,7 @@ class Estimate(Inferred):
         noise: Noise | None,
         noise_estimated: bool = False,
         source: PathSource | None = None,
+        origin: Estimate | None = None,
     ) -> Estimate:
         """Make the tables for the rows of a `source`, which are the last of a method's."""
         for doubt in found.doubts:
@@ -116,7 +118,8 @@ class Estimate(Inferred):
         ):
             tables[name] = functools.partial(_where_counted, rows, model, values, power)
         evidence = noise, noise_estimated, found.loglik, list(found.notes)
-        return cls(model, *evidence, found, source, **tables, count_loglik=found.count_loglik)
+        tables["count_loglik"] = found.count_loglik
+        return cls(model, *evidence, found, source, **tables, _origin=origin)
 
     @functools.cached_property
     def misfit(self) -> list[str]:
@@ -142,7 +145,7 @@ class Estimate(Inferred):
         if self.noise is None:
             course = self._found.continued(ahead.all_rows)
             assert course is not None
-            return self._of(course, None, source=_Estimated(course, None, ahead.rows))
+            return self._of(course, None, source=_Estimated(course, None, ahead.rows), origin=self)
         try:
             with quiet():
                 found, failure = self._found.continued(ahead.all_rows), None
@@ -152,13 +155,15 @@ class Estimate(Inferred):
             futures = ahead.futures(FUTURES, random)
             if np.isnan(futures.x[:, -1]).all():
                 raise failure or EcoobsError(futures.doubts[-1])
-            return self._of(Simulated(futures), self.noise, source=ahead)
+            return self._of(Simulated(futures), self.noise, source=ahead, origin=self)
         found.notes = found.doubts = ()  # on its approximations, which have now been checked
         check_steps(self.model, found.counts, np.asarray(found.states(0)))
-        return self._of(found, self.noise, source=ahead)
+        return self._of(found, self.noise, source=ahead, origin=self)
 
     def plot(self, truth: Any = None, names: Sequence[str] | None = None) -> Figure:
         """Plot each species and disturbed parameter with its band, and the counts.
+
+        A forecast follows the estimate that it goes on from.
 
         Parameters
         ----------

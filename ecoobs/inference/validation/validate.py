@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from ecoobs.errors import ArgumentError, plural, quiet, require_known
 from ecoobs.inference.posterior.infer import infer, named_models
 from ecoobs.inference.posterior.posterior import Posterior
+from ecoobs.inference.results.plot import chosen_series
 from ecoobs.inference.validation.held_out import RANGE, REGRESSION, HeldOut, TooFew
 from ecoobs.plotting import courses
 from ecoobs.statespace.data.counts import Counts
@@ -56,16 +57,29 @@ class Validation(report.Report):
     hidden: pd.DataFrame
     posterior: Posterior
     _name: str
-    _panels: dict[str, courses.Panel]  # by title
+    _panels: dict[Hashable, dict[str, courses.Panel]]  # by series, and then by title
 
-    def plot(self) -> Figure:
-        """Plot the hidden counts against each prediction, or the model's for up to eight series."""
-        index = self.hidden.index
-        figure = courses.draw([*self._panels.values()], time_label=str(index.names[-1] or "time"))
-        for ax, title in zip(figure.axes, self._panels, strict=True):
+    def plot(self, series: Any = None) -> Figure:
+        """Plot the hidden counts against each prediction or, with `by`, against the model's.
+
+        Parameters
+        ----------
+        series : label or list, optional
+            With `by`, those to show. By default the first eight.
+        """
+        sources, labels = self.posterior._sources, [*self._panels]
+        chosen = chosen_series(sources.by, labels, series, _MOST_PANELS)
+        panels = {k: v for i in chosen for k, v in self._panels[labels[i]].items()}
+        figure = courses.draw(
+            [*panels.values()],
+            time_label=str(self.hidden.index.names[-1] or "time"),
+            calendar=sources.members[0][0].rows.calendar,
+            same_scale=sources.by is None,
+        )
+        for ax, title in zip(figure.axes, panels, strict=True):
             ax.set_title(courses.literal(title), loc="left", fontsize="medium")
-            if index.nlevels == 1:
-                ax.set_ylim(figure.axes[0].get_ylim())
+        if series is None:
+            courses.say_left_out(figure, len(chosen), len(labels), "series=[...]")
         return figure
 
     def __str__(self) -> str:
@@ -156,20 +170,15 @@ def validate(
     if not (usual := totals["loss"][RANGE]):
         raise ArgumentError(f"The counts of {hide} never change, so there is nothing to recover.")
     totals.insert(0, "skill", 1 - totals["loss"] / usual)
-    if by is None:
-        panels = {
-            f"{k}: skill {row.skill:.2f}, {100 * row.in_band:.0f} % in band": series[None].panel(
-                predictions[None][str(k)]
-            )
-            for k, row in totals.iterrows()
-        }
-    else:
-        panels = {
-            f"{by} {k}: {100 * own[k]['in_band'][_MODEL]:.0f} % in band": each.panel(
-                predictions[k][_MODEL]
-            )
-            for k, each in list(series.items())[:_MOST_PANELS]
-        }
+    panels: dict[Hashable, dict[str, courses.Panel]] = {label: {} for label in series}
+    for label, each in series.items():
+        if by is None:
+            for k, row in totals.iterrows():
+                title = f"{k}: skill {row.skill:.2f}, {100 * row.in_band:.0f} % in band"
+                panels[label][title] = each.panel(predictions[label][str(k)])
+        else:
+            title = f"{by} {label}: {100 * own[label]['in_band'][_MODEL]:.0f} % in band"
+            panels[label][title] = each.panel(predictions[label][_MODEL])
     held = float(totals["in_band"][_MODEL])
     return Validation(
         skill=float(totals["skill"][_MODEL]),

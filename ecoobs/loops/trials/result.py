@@ -79,15 +79,18 @@ class Trials(Result):
         names : list of str, optional
             Signals or formulas. By default the plant's populations, and its inputs that vary.
         """
+        usual = []
         if names is None:
             inputs = [name for name in self.plant.input_labels if name in self._signals]
             varying = [k for k in inputs if np.nanmin(v := self._signals[k]) < np.nanmax(v)]
             states = [name for name in self.plant.populations if name in self._signals]
-            names = courses.selection([*(states or self.states), *varying])
+            names = courses.selection(usual := [*(states or self.states), *varying])
         if not (values := {name: self._values(name) for name in arguments.names(names, "names")}):
             raise ArgumentError("Name something to plot.")
         panels = {name: (_quantiles(v), v[:_EXAMPLES]) for name, v in values.items()}
-        return courses.draw_runs(self._index.to_numpy(float), panels)
+        figure = courses.draw_runs(self._index.to_numpy(float), panels)
+        courses.say_left_out(figure, len(panels), len(usual))
+        return figure
 
     def __str__(self) -> str:
         first, last = self._index[[0, -1]]

@@ -71,7 +71,8 @@ def _tracking(case: Example, end: float, labels: Sequence[str]) -> Figure:
         courses.Panel(label, time, estimate=z, truth=x)
         for label, z, x in zip(labels, estimate, truth, strict=True)
     ]
-    figure = courses.draw(panels, error=(time, np.linalg.norm(estimate - truth, axis=0)))
+    error = time, np.linalg.norm(estimate - truth, axis=0)
+    figure = courses.draw(panels, error, allow_log=False)  # as the papers have them
     # A stable plant forgets its start, so an observer has to be judged against no observer.
     errors = figure.axes[-1]
     errors.lines[0].set_label("error")

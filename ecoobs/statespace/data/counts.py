@@ -14,6 +14,7 @@ import pandas as pd
 
 from ecoobs.errors import ArgumentError, choices, listing, option, warn
 from ecoobs.graph.frontend.lowering import lower
+from ecoobs.statespace.data.dates import Calendar
 from ecoobs.statespace.data.headings import names_time
 from ecoobs.support import arguments
 from ecoobs.support.columns import column_for, folded
@@ -40,6 +41,7 @@ class Counts:
     missing_last_inputs: tuple[str, ...] = ()  # inputs that the last row does not give
     covariates: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # for the noise
     keeps_first_inputs: bool = False
+    calendar: Calendar | None = None  # if the times came from dates
     _steps: dict[Map, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod
@@ -55,6 +57,8 @@ class Counts:
             raise ArgumentError(f"The data hold no count of {listing(model.output_labels)}.")
         covariates = {k: v[order].copy() for k, v in _covariates(table, model, noise_reads).items()}
         counts = cls(table.index[order], times[order], y, u, (), covariates)
+        if table.attrs and (calendar := Calendar.of(table, counts.counted_times)):
+            counts = dataclasses.replace(counts, calendar=calendar)
         missing = _checked_inputs(model, counts)
         return dataclasses.replace(counts, missing_last_inputs=missing) if missing else counts
 
@@ -103,7 +107,7 @@ class Counts:
         held = {k: np.full(len(every), filled(v)[-1]) for k, v in self.covariates.items()}
         held |= {k: np.concatenate([held[k][:1], v[:1], v]) for k, v in given.items()}
         held |= {k: v for k, v in zip(model.input_labels, u.T, strict=True) if k in held}
-        return Counts(index, every, y, u, (), held, keeps_first_inputs=bool(times[0] > end))
+        return Counts(index, every, y, u, (), held, bool(times[0] > end), self.calendar)
 
     @property
     def counted_times(self) -> np.ndarray:
