@@ -1,6 +1,7 @@
 """The table, the plot and the forecast that ``estimate`` and ``infer`` give."""
 
 import argparse
+import contextlib
 import dataclasses
 import datetime
 from pathlib import Path
@@ -14,8 +15,8 @@ from ecoobs.cli import inputs, outputs
 from ecoobs.cli.wording import with_flags
 from ecoobs.errors import ArgumentError, listing, require_known
 from ecoobs.files.atomic import together
-from ecoobs.files.counts import dates as calendar
 from ecoobs.graph.frontend import equations
+from ecoobs.statespace.data.dates import Calendar
 from ecoobs.support import arguments, report
 from ecoobs.support.series import median_gap
 from ecoobs.systems.model import Model
@@ -41,7 +42,7 @@ class Future(NamedTuple):
             return None
         known = np.unique(data.index.to_numpy(dtype=float))
         step = float(plant.dt or median_gap(known))
-        end = _end(args.forecast, data, args.time_unit)
+        end = _end(args.forecast, data)
         steps = (end - known[-1]) / step
         if not (1 - 1e-9 if plant.dt else 0) < steps <= _MOST_TIMES:
             raise ArgumentError(
@@ -64,25 +65,24 @@ class Future(NamedTuple):
         return cls(times[0 if is_open else 1 :], values, args.risk)
 
 
-def _end(given: float | str, data: pd.DataFrame, unit: str) -> float:
+def _end(given: float | str, data: pd.DataFrame) -> float:
     """Read ``--forecast``, which may be a date if the counts have dates."""
-    if not (known := data.attrs.get("dates")):
+    if (calendar := Calendar.of(data)) is None:
         return arguments.number(given, "--forecast")
-    last = pd.Timestamp(known[latest := data.index.max()])
+    last = calendar.date(latest := data.index.max())
     example = f"{last + pd.DateOffset(years=5):%Y-%m-%d}"
     if isinstance(given, float):
         if given.is_integer() and 0 <= given - last.year <= 200 and given > 2 * latest:
             raise ArgumentError(
-                f"--forecast {given:g} would be that many {unit}s after the first count. Give a "
-                f"date, such as {example}."
+                f"--forecast {given:g} would be that many {calendar.unit}s after the first count. "
+                f"Give a date, such as {example}."
             )
         return given
     try:
-        end = pd.Timestamp(datetime.date.fromisoformat(given))
+        end = datetime.datetime.combine(datetime.date.fromisoformat(given), datetime.time())
     except ValueError:
         raise ArgumentError(f"--forecast takes a date such as {example}, not {given!r}.") from None
-    moments = pd.Series([pd.Timestamp(data.attrs["start"]), last, end])
-    return float(latest + calendar.elapsed(moments, unit).diff().iloc[-1])
+    return calendar.time(end)
 
 
 def paths(
@@ -131,7 +131,12 @@ def dated(frame: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
             frame.isetitem(0, pd.array([int(k) if k % 1 == 0 else k for k in labels], dtype=object))
     else:
         frame = frame.copy()
-    if dates := data.attrs.get("dates"):
+    if calendar := Calendar.of(data):
+        known = data.attrs["dates"]
+        width, dates = len(next(iter(known.values()))), dict(known)  # with or without a time of day
+        with contextlib.suppress(OverflowError):  # a forecast beyond the year 9999
+            for time in frame.index.difference(list(known)):
+                dates[time] = str(calendar.date(time))[:width]
         frame.insert(0, "calendar date" if "date" in frame else "date", frame.index.map(dates))
     return frame
 
@@ -148,5 +153,5 @@ def _percent(chance: float) -> str:
 def for_table(figure: Figure) -> Figure:
     """Where a figure leaves panels out, point to the table: the command line has no ``names=``."""
     if note := figure.get_suptitle():
-        figure.texts[0].set_text(note.partition(". ")[0] + ". The table has every series.")
+        figure.texts[0].set_text(note.partition(". ")[0] + ". The others are in the table.")
     return figure

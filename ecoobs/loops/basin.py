@@ -22,6 +22,7 @@ from ecoobs.graph.frontend.lowering import lower
 from ecoobs.loops.monitor import monitor, shared_exosystems
 from ecoobs.observers import convergence, logarithms
 from ecoobs.observers.observer import Observer
+from ecoobs.plotting.courses import say_left_out
 from ecoobs.plotting.starts import draw_starts
 from ecoobs.support import arguments, report
 from ecoobs.support.arguments import HAT
@@ -59,6 +60,7 @@ class Basin(report.Report):
 
     def plot(self, names: Sequence[str] | None = None) -> Figure:
         """Plot the starts by outcome, on one or two `names`: by default the most influential."""
+        total = self.starts.shape[1] if names is None else 0
         if names is None:
             ranks = self.starts.rank().to_numpy() / len(self.starts) - 0.5
             influence = np.abs((self.converged - self.fraction) @ ranks) + 1e-9 * ranks.any(axis=0)
@@ -67,7 +69,9 @@ class Basin(report.Report):
         if len(names) not in (1, 2):
             raise ArgumentError(f"A plot takes one or two names, not {len(names)}.")
         centre = self._centre[names].to_numpy()
-        return draw_starts(self.starts[names], self.converged, self.blew_up, centre)
+        figure = draw_starts(self.starts[names], self.converged, self.blew_up, centre)
+        say_left_out(figure, len(names), total, what="names")
+        return figure
 
     def __str__(self) -> str:
         count, good, lost = len(self.starts), self.converged.sum(), self.blew_up.sum()

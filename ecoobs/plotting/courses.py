@@ -41,11 +41,18 @@ def selection(names: Sequence[str]) -> list[str]:
     return [names[round(i)] for i in picks]
 
 
-def say_left_out(figure: Figure, shown: int, total: int, way: str = "names=[...]") -> None:
+def say_left_out(
+    figure: Figure, shown: int, total: int, way: str = "names=[...]", what: str = "panels"
+) -> None:
     """Say above the panels how many more there are, if any, and which argument gives them."""
     if shown < total:
-        fact = f"{shown} of {total} panels are shown, and {total - shown} left out."
+        fact = f"{shown} of {total} {what} are shown, and {total - shown} left out."
         figure.suptitle(f"{fact} Choose with {way}.", fontsize="medium", color=GREY)
+
+
+def series_name(label: object) -> str:
+    """Write the label of a series: the site 2, though its column holds floats."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def literal(name: object) -> str:

@@ -54,11 +54,11 @@ def choose(
         return Scale(0, 1)
     median, ends = _finite((forecast or ())[:1]), _finite((forecast or ())[1:])
     low, high = past.min(), past.max()
-    if band is not None and (whole := _finite(band)).size:
-        # A wide prior at the start should not flatten the rest of the series.
-        low, high = min(low, _quantile(band[0], 0.1)), max(high, _quantile(band[1], 0.9))
-        room = (high - low) / 5
-        low, high = np.clip([whole.min(), whole.max()], [low - room, high], [low, high + room])
+    # A wide prior at the start should not flatten the rest of the series.
+    settled = _finite(end[(len(end) + 8) // 10 :] for end in band or ())
+    low, high = settled.min(initial=low), settled.max(initial=high)
+    room, whole = (high - low) / 5, _finite(band or ())
+    low, high = max(whole.min(initial=low), low - room), min(whole.max(initial=high), high + room)
     every = np.concatenate([[low, high], median, ends])
     positive = past[past > 0]
     if not positive.size or every.min() < -1e-9 * np.median(positive):  # beyond a solver's error
@@ -69,21 +69,20 @@ def choose(
     # A line may pass through small values on its way from zero, but a crash ends in them.
     courses = [*lines, *(forecast or ())[:1]]
     counted, last = _positive(counts), _positive(each[-1:] for each in courses)
-    lowest = min([_quantile(_positive(courses), 0.1), *counted, *last])
+    lowest = np.append(counted, last).min(initial=np.quantile(_positive([*courses, *counts]), 0.1))
     top, usual = every.max(), np.median(positive)
     if not allow_log or (top < _RANGE * lowest and top < _HEADROOM * usual):
         return Scale(every.min(), top)
     top = min(top, _REACH * min(median.max(initial=past.max()), _REACH * past.max()))
     # An estimate that dies out falls without end. Far under the counts, or its start, it is zero.
-    first = _positive(each[:1] for each in lines).min(initial=usual if counted.size else np.inf)
-    floor = min(counted.min(), first) / 30 if counted.size else min(first, past.max()) / 1e4
-    bottom = min(lowest, _positive([past, median, ends]).min())
-    if band is not None:
-        bottom = min(bottom, _quantile(band[0], 0.1))
-    if bottom >= floor and _finite([past, median, ends]).min() > 0:
-        return Scale(bottom, top, True)
-    threshold = max(bottom or min(lowest, _positive([past]).min()), floor)
-    return Scale(0, top, True, 10.0 ** math.floor(math.log10(threshold) + 0.5))
+    floor = _positive([*(each[:1] for each in lines), counted]).min(initial=past.max()) / _REACH
+    if counted.size and _finite(counts).min() <= 0:  # then the least count is near the limit of detection
+        floor = counted.min() / 30
+    shown = np.concatenate([past, settled, median, ends])
+    if shown.min() >= floor:
+        return Scale(shown.min(), top, True)
+    threshold = max(_positive([shown]).min(), floor)
+    return Scale(0, top, True, 10.0 ** round(math.log10(threshold)))
 
 
 def _finite(parts: Iterable[np.ndarray]) -> np.ndarray:
@@ -93,13 +92,6 @@ def _finite(parts: Iterable[np.ndarray]) -> np.ndarray:
 
 def _positive(parts: Iterable[np.ndarray]) -> np.ndarray:
     return (values := _finite(parts))[values > 0]
-
-
-def _quantile(values: np.ndarray, chance: float) -> float:
-    """Give a quantile. With no values it is one that `min` of a low or `max` of a high ignores."""
-    if not (values := _finite([values])).size:
-        return math.copysign(np.inf, 0.5 - chance)
-    return float(np.quantile(values, chance))
 
 
 class _Decades(Locator):
@@ -130,8 +122,8 @@ class _Decades(Locator):
         return [0, *(t for t in ticks if self.is_minor or t >= low * 10.0 ** (stride - 1.5))]
 
     def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
-        if self.threshold or 0 < v0 < v1 < np.inf:
-            return super().nonsingular(v0, v1) if self.threshold else (v0, v1)
+        if self.threshold:
+            return super().nonsingular(v0, v1)
         locator = LogLocator()  # which leaves out the zeros that a user has added
         locator.set_axis(self.axis)
         return locator.nonsingular(v0, v1)
@@ -145,6 +137,6 @@ class _Plain(Formatter):
 
     def format_ticks(self, values: list[float]) -> list[str]:
         powers = np.log10([abs(x) for x in values if x] or [1])
-        if -4.5 < powers.min() <= powers.max() < 6.5 or not np.allclose(powers, powers.round()):
+        if -4.5 < powers.min() <= powers.max() < 5.5 or not np.allclose(powers, powers.round()):
             return [self(x) for x in values]
         return [f"$10^{{{round(math.log10(x))}}}$" if x > 0 else self(x) for x in values]

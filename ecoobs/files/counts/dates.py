@@ -8,10 +8,9 @@ import pandas as pd
 
 from ecoobs.errors import ArgumentError, option, warn
 from ecoobs.files.text import cell_at
+from ecoobs.statespace.data.dates import HOURS, MONTHS
 
-_HOURS = {"hour": 1, "day": 24, "week": 168}
-_MONTHS = {"month": 1, "year": 12}
-UNITS = [*_HOURS, *_MONTHS]
+UNITS = [*HOURS, *MONTHS]
 
 _CLOCK = r"(?P<clock>[T ]\s*\d\d?:\d\d[\d:.]*\s*([AP]M)?\s*(Z|UTC|[+-]\d\d:?\d\d)?)?"
 _MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -76,12 +75,12 @@ def elapsed(dates: pd.Series, unit: str) -> pd.Series:
         dates = dates + np.timedelta64(1, "D")
     start, hour = dates.min(), np.timedelta64(1, "h")
     hours = (dates - start) / hour
-    if unit in _HOURS:
-        return hours / _HOURS[unit]
+    if unit in HOURS:
+        return hours / HOURS[unit]
     # Calendar months keep a census on a fixed date a whole number of steps from the last.
     months = range(12 * (dates.max().year - start.year + 1) + 1)
     knots = [(start + pd.DateOffset(months=month) - start) / hour for month in months]
-    return pd.Series(np.interp(hours, knots, months) / _MONTHS[unit], dates.index, name=dates.name)
+    return pd.Series(np.interp(hours, knots, months) / MONTHS[unit], dates.index, name=dates.name)
 
 
 def _parts(cell: str) -> dict[str, str]:

@@ -13,6 +13,7 @@ from ecoobs.errors import ArgumentError, listing
 from ecoobs.graph.frontend import equations
 from ecoobs.inference.results import formulas
 from ecoobs.inference.results.ensemble import FUTURES, Forecast, PathSource
+from ecoobs.statespace.data.dates import Calendar
 from ecoobs.statespace.parameters.replicates import naming
 from ecoobs.support import report
 from ecoobs.support.batch import generator
@@ -129,6 +130,10 @@ class Inferred(Result):
     @property
     def _index(self) -> pd.Index:
         return self.states.index
+
+    @property
+    def _calendar(self) -> Calendar | None:
+        return self._sources.members[0][0].rows.calendar
 
     @property
     def _species(self) -> list[str]:

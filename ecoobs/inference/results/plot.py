@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from ecoobs.errors import ArgumentError, listing, option, require_known, unknown
 from ecoobs.inference.results.base import Inferred
 from ecoobs.plotting import courses
+from ecoobs.statespace.data.dates import Calendar
 from ecoobs.statespace.initial import counted_states
 from ecoobs.statespace.parameters.replicates import split
 from ecoobs.support import arguments
@@ -42,18 +43,18 @@ def plot(found: Inferred, truth: Any, names: Sequence[str] | None, series: Any =
     chosen, panels = chosen_series(by, labels, series, 10 // len(names)), []
     for i in chosen:
         rows = every[i]
-        true_values = _truths(truths.get(labels[i]), known)
+        true_values = _truths(truths.get(labels[i]), known, rows.calendar)
         for name in names:
             is_output = name not in found.states and name not in found.parameters
             j = (outputs if is_output else direct).get(name)
             seen = None if j is None or np.isnan(rows.y[:, j]).all() else rows.y[:, j]
-            title = name if by is None else f"{name}[{labels[i]}]"
+            title = name if by is None else f"{name}[{courses.series_name(labels[i])}]"
             true = _unused(true_values.get(name), rows.times, seen)
             time, middle, *ends = _course(found, name, i)
             band = (ends[0], ends[1]) if ends else None
             ahead = np.hstack([_course(f, name, i) for f in forecasts]) if forecasts else None
             panels.append(courses.Panel(title, time, middle, None, band, seen, true, ahead))
-    figure = courses.draw(panels, None, str(every[0].index.name or "time"), every[0].calendar)
+    figure = courses.draw(panels, None, str(every[0].index.name or "time"), found._calendar)
     others = len(labels) - len(chosen) if series is None else 0
     ways = ["names=[...]"] * bool(omitted) + ["series=[...]"] * bool(others)
     total = (len(names) + omitted) * (len(chosen) + others)
@@ -93,7 +94,9 @@ def _unused(true: Any, times: np.ndarray, seen: np.ndarray | None) -> Any:
     return (true[0][kept], true[1][kept]) if kept.any() else None
 
 
-def _truths(truth: Any, names: list[str]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def _truths(
+    truth: Any, names: list[str], calendar: Calendar | None
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Read ``truth=``: the times and the values of each name that it has."""
     if truth is None:
         return {}
@@ -103,6 +106,8 @@ def _truths(truth: Any, names: list[str]) -> dict[str, tuple[np.ndarray, np.ndar
     if not isinstance(table, pd.DataFrame):
         raise ArgumentError(f"truth must be a DataFrame or a survey, not {type(truth).__name__}.")
     times = arguments.array(table.index.to_numpy(), "The time (the index of truth)")
+    if calendar and (own := Calendar.of(table)) and own != calendar:  # another file's
+        times = np.array([calendar.time(own.date(time)) for time in times])
     columns = {name: column_for(table, name, names) for name in names}
     if all(values is None for values in columns.values()):
         raise ArgumentError(f"truth has no column for any of {listing(names)}.")

@@ -67,14 +67,14 @@ class Validation(report.Report):
         series : label or list, optional
             With `by`, those to show. By default the first eight.
         """
-        sources, labels = self.posterior._sources, [*self._panels]
-        chosen = chosen_series(sources.by, labels, series, _MOST_PANELS)
+        by, labels = self.posterior._sources.by, [*self._panels]
+        chosen = chosen_series(by, labels, series, _MOST_PANELS)
         panels = {k: v for i in chosen for k, v in self._panels[labels[i]].items()}
         figure = courses.draw(
             [*panels.values()],
             time_label=str(self.hidden.index.names[-1] or "time"),
-            calendar=sources.members[0][0].rows.calendar,
-            same_scale=sources.by is None,
+            calendar=self.posterior._calendar,
+            same_scale=by is None,
         )
         for ax, title in zip(figure.axes, panels, strict=True):
             ax.set_title(courses.literal(title), loc="left", fontsize="medium")
@@ -177,7 +177,8 @@ def validate(
                 title = f"{k}: skill {row.skill:.2f}, {100 * row.in_band:.0f} % in band"
                 panels[label][title] = each.panel(predictions[label][str(k)])
         else:
-            title = f"{by} {label}: {100 * own[label]['in_band'][_MODEL]:.0f} % in band"
+            share = own[label]["in_band"][_MODEL]
+            title = f"{by} {courses.series_name(label)}: {100 * share:.0f} % in band"
             panels[label][title] = each.panel(predictions[label][_MODEL])
     held = float(totals["in_band"][_MODEL])
     return Validation(

@@ -16,6 +16,7 @@ from ecoobs.errors import ArgumentError, listing, plural
 from ecoobs.inference.results import formulas
 from ecoobs.inference.results.base import Result
 from ecoobs.plotting import courses
+from ecoobs.statespace.data.dates import Calendar
 from ecoobs.support import arguments, report
 from ecoobs.support.report import BAND
 from ecoobs.systems.model import Model
@@ -54,6 +55,7 @@ class Trials(Result):
     _signals: Mapping[str, np.ndarray]
     _states: Sequence[str]
     _reason: str
+    _calendar: Calendar | None = None  # that of the result which the runs start from
     _column = "run"
 
     @property
@@ -88,7 +90,7 @@ class Trials(Result):
         if not (values := {name: self._values(name) for name in arguments.names(names, "names")}):
             raise ArgumentError("Name something to plot.")
         panels = {name: (_quantiles(v), v[:_EXAMPLES]) for name, v in values.items()}
-        figure = courses.draw_runs(self._index.to_numpy(float), panels)
+        figure = courses.draw_runs(self._index.to_numpy(float), panels, self._calendar)
         courses.say_left_out(figure, len(panels), len(usual))
         return figure
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ecoobs.errors import ArgumentError, EcoobsError, listing, warn
 from ecoobs.graph.frontend.lowering import as_system
+from ecoobs.inference.results.base import Inferred
 from ecoobs.loops.trials.draws import drawn
 from ecoobs.loops.trials.parts import Parts
 from ecoobs.loops.trials.result import Trials
@@ -140,7 +141,11 @@ def trials(
     signals = {k: np.vstack([each.signals[k] for each in outcomes]) for k in outcomes[0].signals}
     signals = dict(zip(system.input_labels, u.T, strict=True)) | signals
     table = pd.DataFrame(draws.params, range(runs))
-    result = Trials(plant, table, failures, labels, index, signals, system.state_labels, reason)
+    pieces = initial_state if isinstance(initial_state, list | tuple) else [initial_state]
+    calendar = next((each._calendar for each in pieces if isinstance(each, Inferred)), None)
+    result = Trials(
+        plant, table, failures, labels, index, signals, system.state_labels, reason, calendar
+    )
     if len(failures):
         warn(result._breakdowns())
     if any(each.is_rough for each in outcomes):

@@ -24,12 +24,14 @@ class Calendar:
     month_ends: bool = False
 
     @classmethod
-    def of(cls, table: pd.DataFrame, counted: np.ndarray) -> "Calendar | None":
-        """Give a table's calendar, unless its `counted` times are no longer those that were read."""
+    def of(cls, table: pd.DataFrame, counted: np.ndarray | None = None) -> "Calendar | None":
+        """Give a table's calendar, if its times, or the `counted` ones, are still as read."""
         dates, unit = table.attrs.get("dates"), table.attrs.get("time_unit")
         if not isinstance(dates, dict) or unit not in (*HOURS, *MONTHS):
             return None
-        if "start" not in table.attrs or not dates.keys() >= {*counted.tolist()}:
+        # pandas keeps attrs when the index is replaced. Empty rows may have been added, though.
+        times = (table.index if counted is None else counted).tolist()
+        if "start" not in table.attrs or not dates.keys() >= {*times}:
             return None
         ends = unit in MONTHS and all(pd.Timestamp(each).is_month_end for each in dates.values())
         return cls(pd.Timestamp(table.attrs["start"]).to_pydatetime(), unit, ends)
