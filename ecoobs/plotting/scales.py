@@ -27,7 +27,9 @@ class Scale(NamedTuple):
         """Set an axis on which all has been drawn."""
         if self.is_log:
             if self.threshold:
-                ax.set_yscale("symlog", linthresh=self.threshold, linscale=0.7)
+                decades = math.log10(self.high / self.threshold)
+                room = max(0.7, decades / 6)  # between the labels of zero and of the threshold
+                ax.set_yscale("symlog", linthresh=self.threshold, linscale=room)
             else:
                 ax.set_yscale("log")
             ax.yaxis.set_major_locator(_Decades(self.threshold))
@@ -76,8 +78,11 @@ def choose(
     top = min(top, _REACH * min(median.max(initial=past.max()), _REACH * past.max()))
     # An estimate that dies out falls without end. Far under the counts, or its start, it is zero.
     floor = _positive([*(each[:1] for each in lines), counted]).min(initial=past.max()) / _REACH
-    if counted.size and _finite(counts).min() <= 0:  # then the least count is near the limit of detection
+    if (
+        counted.size and _finite(counts).min() <= 0
+    ):  # then the least count is near the limit of detection
         floor = counted.min() / 30
+    floor = max(floor, top * 1e-100)  # Matplotlib's margins would underflow
     shown = np.concatenate([past, settled, median, ends])
     if shown.min() >= floor:
         return Scale(shown.min(), top, True)
@@ -116,10 +121,7 @@ class _Decades(Locator):
             multiples = [1, 2, 5] if last - first < 1.7 and vmin > 0 else [1, 3]
         powers = [k for k in range(math.floor(first), math.floor(last) + 1) if k % stride == 0]
         ticks = [tick for k in powers for m in multiples if low <= (tick := m * 10.0**k) <= vmax]
-        if vmin > 0:
-            return ticks
-        # Where decades are crowded, the label at the threshold would touch that of zero.
-        return [0, *(t for t in ticks if self.is_minor or t >= low * 10.0 ** (stride - 1.5))]
+        return [0, *ticks] if vmin <= 0 else ticks
 
     def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
         if self.threshold:
