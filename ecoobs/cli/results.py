@@ -153,5 +153,5 @@ def _percent(chance: float) -> str:
 def for_table(figure: Figure) -> Figure:
     """Where a figure leaves panels out, point to the table: the command line has no ``names=``."""
     if note := figure.get_suptitle():
-        figure.texts[0].set_text(note.partition(". ")[0] + ". The others are in the table.")
+        figure.texts[0].set_text(note.partition(". ")[0] + ". The table has them.")
     return figure

@@ -104,7 +104,11 @@ def test_the_plot_has_a_panel_for_each_species_change_and_measurement(cycle, noi
     assert_allclose(lines["truth, not used"], made.states["hare"])
     ahead = found.forecast([20, 21])
     tables = [ahead.states["hare"], ahead.states["lynx"], ahead.parameters["a"]]
-    for ax, wanted in zip(ahead.plot().axes, tables, strict=True):
+    *axes, total = ahead.plot().axes
+    lines = {line.get_label(): line.get_ydata() for line in total.lines}
+    assert_allclose(lines["counts"], made.counts["total"])
+    assert_allclose(lines["forecast"], ahead.predicted["total"])
+    for ax, wanted in zip(axes, tables, strict=True):
         assert ax.get_ylabel() == wanted.name
         assert_allclose(ax.lines[0].get_xydata(), np.column_stack([[20, 21], wanted]))
         band = ax.collections[0].get_paths()[0].vertices[:, 1]
