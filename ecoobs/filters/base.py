@@ -35,14 +35,15 @@ class Task:
     noise: Noise
     prior: np.ndarray
     counts: Counts
+    strict: bool = False  # as for `pulse_rule`
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Task, (self.model, self.noise, self.prior, self.counts)
+        return Task, (self.model, self.noise, self.prior, self.counts, self.strict)
 
     @functools.cached_property
     def ssm(self) -> StateSpaceModel:
         """The state-space model."""
-        return StateSpaceModel.of(self.model, self.noise, self.prior, self.counts)
+        return StateSpaceModel.of(self.model, self.noise, self.prior, self.counts, (), self.strict)
 
 
 class Filter:

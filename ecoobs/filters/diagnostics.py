@@ -114,6 +114,20 @@ def small_numbers(model: Model, structure: Structure, counts: Counts) -> list[st
     ]
 
 
+def near_zero(model: Model, counts: Counts, lower: np.ndarray) -> list[str]:
+    """Say which populations on the square-root scale have a band that reaches zero."""
+    reaches = lower[:, model.find_states(model.populations)] == 0
+    if not reaches.any():
+        return []
+    return [
+        f"The band of {listing(np.array(model.populations)[reaches.any(axis=0)])} reaches zero, "
+        f"first at time {counts.times[reaches.any(axis=1).argmax()]:.10g}. A Gaussian filter gives "
+        "extinction no chance of its own, so it is only approximate there: use "
+        + option("method", "particle")
+        + "."
+    ]
+
+
 def check_jumps(
     ssm: StateSpaceModel, counts: Counts, bands: Iterable[np.ndarray]
 ) -> tuple[list[str], bool]:

@@ -1,7 +1,7 @@
 """Pulses: jumps of the state at given times. At a pulse's own time, the state is the one before."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -11,8 +11,9 @@ from ecoobs.errors import EcoobsError
 from ecoobs.graph.graph import Graph, Lowered, derived
 
 _MOST_PULSES = 1_000_000
-# Among the `live` names of a lowering, this makes a pulse that takes more than there is leave zero.
-TO_ZERO = ":to zero"
+# Among the `live` names of a lowering, these say what is left by a pulse that takes too much:
+# zero, or a negative value. With neither, that is a fault.
+TO_ZERO, THROUGH_ZERO = ":to zero", ":through zero"
 Transform = Callable[[Lowered], Lowered]
 
 
@@ -79,9 +80,11 @@ class Pulse(NamedTuple):
                 raise NegativePulse(negative(name, t))
         return after
 
-    def to_zero(self) -> "Pulse":
-        """Give the pulse that leaves zero where this one would make a population negative."""
-        return Pulse(_positive_part(self.graph, self.populations), self.schedule, ())
+    def under(self, live: Collection[str]) -> "Pulse":
+        """Give the pulse that follows any rule about zero among the `live` names."""
+        if TO_ZERO in live:
+            return self._replace(graph=_positive_part(self.graph, self.populations))
+        return self._replace(populations=()) if THROUGH_ZERO in live else self
 
 
 @derived
@@ -182,6 +185,11 @@ def pulsed_map(
             after = ca.if_else(is_due, jumped, state)
             state, faults = after, faults + fault(pulse.populations, state, after)
         (unpulsed, h), f = graph(t, x, u, p), graph.update.function(t, state, u, p)
+        for i in {i for pulse in pulses for i, _ in pulse.populations}:
+            # What a pulse has wiped out stays so if its equation has no value there. Only NaN
+            # passes both tests, and neither is a comparison that would count as a jump.
+            is_undefined = (ca.fmin(f[i], 1) == 1) * (ca.fmax(f[i], -1) == -1)
+            f[i] = ca.if_else((state[i] == 0) * is_undefined, 0, f[i])
         for i in copies:
             f[i] = unpulsed[i]
         return f + faults, h

@@ -101,7 +101,7 @@ def estimate(
     setup = Setup.of(model, data, noise, initial, initial_sd, chosen.is_random)
     incomplete = setup.noise.process is None or setup.noise.measurement is None
     noise = estimated_noise(setup, chosen.kalman) if incomplete else setup.noise
-    task = Task(model, noise, setup.initial.moments_for(model), setup.counts)
+    task = Task(model, noise, setup.initial.moments_for(model), setup.counts, not chosen.is_random)
     found = chosen.run(task, smooth)
     if not found.doubts and (doubts := of_gaps(task, chosen)):
         found.notes, found.doubts = [*found.notes, *doubts], doubts

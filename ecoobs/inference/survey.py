@@ -101,7 +101,7 @@ def survey(
     start = state_vector(model, initial_state, "initial_state")
     check_scale(model, start, noise.scale, may_be_extinct=True)
     rows = Counts.blank(model, pd.Index(np.asarray(timepts), name="time"), u, covariates)
-    ssm = StateSpaceModel.from_state(model, noise, start, rows)
+    ssm = StateSpaceModel.from_state(model, noise, start, rows, strict=True)
 
     of_states, of_counts = generator(seed).spawn(2)
     with explained(model.name, model.state_labels):

@@ -21,7 +21,7 @@ from ecoobs.statespace.families import (
     NormalFamily,
 )
 from ecoobs.statespace.initial import InitialDistribution, InitialState
-from ecoobs.statespace.model import StateSpaceModel, pulse_advice
+from ecoobs.statespace.model import StateSpaceModel
 from ecoobs.support import arguments, report
 from ecoobs.systems.blocks import Block
 from ecoobs.systems.defaults import resolve_defaults
@@ -72,8 +72,6 @@ class Estimator(Block):
         self._is_wide = bool(_widths(plant, self._state_space()).max() > _WIDE)
         self._may_be_missing = plant.output_labels
         self._lowest = [family.lowest for family in self._state_space().structure.families]
-        if advice := pulse_advice(plant, noise):
-            self._advice = advice
         if not plant.dt and max(self._lowest) > 0:
             self._advice = 'On the log scale no count may be zero: for zeros, use scale="sqrt".'
         super().__init__(

@@ -25,7 +25,7 @@ from ecoobs.graph.frontend.lowering import lower
 from ecoobs.graph.frontend.pulsed import lower_pulsed
 from ecoobs.graph.graph import Lowered, reads
 from ecoobs.graph.ode.flow_map import for_search
-from ecoobs.graph.pulses import TO_ZERO, Pulse, Pulsed, occurrences
+from ecoobs.graph.pulses import THROUGH_ZERO, TO_ZERO, Pulse, Pulsed, occurrences
 from ecoobs.graph.switching.expressions import regularized
 from ecoobs.graph.switching.knots import knots
 from ecoobs.statespace.data.counts import Counts
@@ -141,11 +141,13 @@ class StateSpaceModel:
         prior: np.ndarray,
         counts: Counts | None = None,
         free: Collection[str] = (),
+        strict: bool = False,
     ) -> "StateSpaceModel":
         """Join a model, a noise with every level given, and the moments of the first state.
 
         The noise may read columns of the `counts`. The parameters `free` will be varied. Without
-        counts there is no time grid to apply pulses on, so a flow that has any is refused.
+        counts there is no time grid to apply pulses on, so a flow that has any is refused. `strict`
+        is as for `pulse_rule`.
         """
         levels, kinds = Levels.of(model, noise, counts), families(model, noise)
         if counts is not None and not np.isnan(counts.y).all():
@@ -154,7 +156,7 @@ class StateSpaceModel:
         if free and (fixed := lags.fixed_delays(model._definition.chains) & {*free}):
             raise lags.fixed_delay(min(fixed))
         layout, states = model._layout, model._layout.scaling(noise.scale)
-        live = free if states.is_linear else (*free, TO_ZERO)
+        live = (*free, *pulse_rule(noise, strict))
         if counts is None:
             system, pulses = Pulsed(lower(model, live=live))
         else:
@@ -182,7 +184,13 @@ class StateSpaceModel:
 
     @classmethod
     def from_state(
-        cls, model: Model, noise: Noise, x: np.ndarray, rows: Counts, free: Collection[str] = ()
+        cls,
+        model: Model,
+        noise: Noise,
+        x: np.ndarray,
+        rows: Counts,
+        free: Collection[str] = (),
+        strict: bool = False,
     ) -> "StateSpaceModel":
         """Give the model that starts at x exactly, to draw states and counts at these rows."""
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -192,7 +200,7 @@ class StateSpaceModel:
         counted = dataclasses.replace(
             rows, y=np.zeros_like(rows.y)
         )  # so that all errors are checked
-        return cls.of(model, noise, prior, counted, free)
+        return cls.of(model, noise, prior, counted, free, strict)
 
     @functools.cached_property
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
@@ -296,14 +304,15 @@ class StateSpaceModel:
         return Intervals.of_flow(counts, added).with_pulses(when, which, counts)
 
 
-def pulse_advice(model: Model, noise: Noise) -> str:
-    """Name the likely cause of a breakdown, where a pulse may not take more than there is."""
-    if noise.scale != "linear" or not model._definition.has_pulses:
-        return ""
-    return (
-        "On the linear scale, a run breaks down if a pulse makes a population negative: limit "
-        'it with max(..., 0), or use scale="sqrt", where it leaves zero.'
-    )
+def pulse_rule(noise: Noise, strict: bool) -> tuple[str, ...]:
+    """Give the `live` name that says what a pulse leaves if it takes more than there is.
+
+    On the linear scale that is a negative value, as noise can leave one too. A method that follows
+    a single course is `strict`, and refuses it as `simulate` does.
+    """
+    if noise.scale != "linear":
+        return (TO_ZERO,)
+    return () if strict else (THROUGH_ZERO,)
 
 
 def correlated(factor: Factor, normal: Any) -> Any:

@@ -14,7 +14,7 @@ from ecoobs.graph.frontend.pulsed import has_pulses, lower_pulsed, unchanged
 from ecoobs.graph.frontend.transforms import Names
 from ecoobs.graph.graph import Lowered
 from ecoobs.graph.ode.flow_map import flow_map
-from ecoobs.graph.pulses import TO_ZERO, Pulse, Pulsed, pulsed_map
+from ecoobs.graph.pulses import Pulse, Pulsed, pulsed_map
 from ecoobs.support import arguments
 from ecoobs.systems import lags
 from ecoobs.systems.exosystems import Constant, Exosystem
@@ -166,8 +166,7 @@ class Definition:
             system = Pulsed(system.flow)
         elif self.pulses:
             system = self._with_pulses(system, values)
-            if TO_ZERO in live:
-                system = system._replace(pulses=tuple(each.to_zero() for each in system.pulses))
+            system = system._replace(pulses=tuple(each.under(live) for each in system.pulses))
         if self.observed is not None:
             texts, signals = (*self.observed.values(),), (*map(alias, self.outputs), *self.signals)
             read = _read(texts, values, signals)

@@ -37,7 +37,7 @@ EXCUSES = [
         lambda subject: "(t" in f"{subject.case.process}{subject.case.error_level}",
     ),
     ("mean_counts_ekf", r"small|under 1|mhe|MHE", lambda subject: True),
-    (".", r"pulse.* makes .* negative", lambda subject: subject.pulse_can_cross_zero),
+    ("survey|kalman|_[eu]kf$", r"pulse.* makes .* negative", lambda s: s.case.scale == "linear"),
     ("block", r"pulse", lambda subject: subject.case.pulses and not subject.case.dt),
 ]
 
@@ -107,14 +107,6 @@ class Subject:
         made = {name: reference.count(case, truth[name], random)[:, 0] for name in case.outputs}
         return {(n, k): made[n][k] for n in made for k in self.rows if k not in case.gaps}
 
-    @property
-    def pulse_can_cross_zero(self):
-        """On the linear scale, where nothing dies out, that is an error."""
-        case = self.case
-        if case.scale != "linear" or not case.pulses:
-            return False
-        return (self.law(-1, forecast=False).paths["A"] < 0).any()
-
     @cached_property
     def distinct(self):
         return Subject(self.case.distinct(), self.model)
@@ -125,6 +117,7 @@ class Subject:
         case = self.case.distinct()
         level = {"log": 0.3, "sqrt": 1.5, "linear": 30}[case.scale]
         error = dict(error="on the scale", error_level=level, below=0)
+        error["columns"] = {name: each for name, each in case.columns.items() if name != "se"}
         return Subject(replace(case, ahead=len(case.times) - 1, **error), self.model)
 
     @cached_property
@@ -331,7 +324,8 @@ def takes_turn(function, method, case):
         return False  # the times of trials cannot repeat
     if method == "posterior" and case.correlation:
         return False
-    if method == "posterior" and case.dt and "noise_reaches_zero" in case.features:
+    at_zero = case.scale == "sqrt" and "starts_at_zero" in case.features
+    if method == "posterior" and (at_zero or (case.dt and "noise_reaches_zero" in case.features)):
         return False  # no table keeps its filter exact
     if method == "ukf" and not (case.dt or case.linear):
         return False  # where a flow touches zero, its steps take minutes to settle

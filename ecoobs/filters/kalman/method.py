@@ -28,6 +28,8 @@ from ecoobs.support.report import BAND
 from ecoobs.systems.layout import Role
 from ecoobs.systems.model import Model
 
+_FORECAST_STEPS = 2**15
+
 
 @dataclass(frozen=True)
 class KalmanMethod(Filter):
@@ -91,7 +93,10 @@ class GaussianResult(FilterResult):
         diagnostics.check_steps(model, counts, self._median)
         jumps, splits = diagnostics.check_jumps(task.ssm, counts, map(self.states, range(3)))
         lost = diagnostics.lost_track(counts, found.innovations, found.innovation_variance)
-        self.notes = jumps + diagnostics.small_numbers(model, task.ssm.structure, counts) + lost
+        small = diagnostics.small_numbers(model, task.ssm.structure, counts)
+        if "sqrt" in self._scaling.names and not small:
+            small = diagnostics.near_zero(model, counts, self.states(1))
+        self.notes = jumps + small + lost
         self.doubts = jumps * splits + lost
         if count := np.count_nonzero(found.contradictions):
             first = diagnostics.contradiction(counts, found.contradictions)
@@ -137,7 +142,13 @@ class GaussianResult(FilterResult):
 
     def continued(self, rows: Counts) -> FilterResult:
         task = dataclasses.replace(self._task, prior=self._found.last, counts=rows)
-        return KalmanMethod(self._method).run(task, smooth=False)
+        problem = FilterProblem(task.ssm, rows, self._method)
+        # Steps that do not settle by then are not worth more, as simulation can take over.
+        affordable = int(np.log2(_FORECAST_STEPS / max(problem.intervals.steps.sum(), 1)))
+        with diagnostics.diagnosed(task.model, task.noise.scale, rows):
+            most = max(affordable, problem.fewest_halvings() + 2)
+            found = problem.solve(False, most_halvings=most)
+            return GaussianResult(task, self._method, found, False, "Forecast")
 
     @property
     def _problem(self) -> FilterProblem:

@@ -109,7 +109,6 @@ class ParticleResult(FilterResult):
         self.title = f"{'Smoothed' if smooth else 'Filtered'} estimate ({method})"
         problem = FilterProblem(task.ssm, task.counts, "ekf")
         self._grid, self._whole_paths = problem.grid(suited_halvings(problem)), np.empty(0)
-        self._overdrawn = 0.0  # the largest share of particles that a pulse has made negative
         self._effective, self._distinct = np.full((2, len(task.counts.times)), np.inf)
         self._moments = np.zeros((len(task.counts.y), 2 * task.model.noutputs))  # of the outputs
         with diagnosed(task.model, task.noise.scale, task.counts), np.errstate(all="ignore"):
@@ -128,14 +127,6 @@ class ParticleResult(FilterResult):
         if has_scheme(self.model):
             check_steps(self.model, self.counts, self.states(0))
         self.notes = self.doubts = self._collapse()
-        if self._overdrawn > _LOST:
-            self.notes = self.doubts = [
-                *self.notes,
-                f"A pulse makes a population negative in up to {100 * self._overdrawn:.0f} % of "
-                "the particles, which are left out. Limit the pulse with max(..., 0), or use "
-                + option("scale", "sqrt")
-                + ", where it leaves zero.",
-            ]
 
     def states(self, i: int) -> np.ndarray:
         if isinstance(self._rows[0], Sample):
@@ -274,7 +265,6 @@ class ParticleResult(FilterResult):
         """Run the filter. The run with the method's own seed also records the evidence."""
         ssm, count, loglik = self._task.ssm, self._method.particles, 0.0
         random = np.random.Generator(np.random.SFC64(seed))
-        is_overdrawable = self.model._definition.has_pulses and ssm.structure.states.is_linear
         last = sample_gaussians(ssm.prior[None], count, random)
         for i, now in enumerate(generations(ssm, self._grid, ssm.as_batch(), last, random)):
             if now.sums is None:
@@ -291,10 +281,6 @@ class ParticleResult(FilterResult):
             elif seed == self._method.seed:
                 self._moments[i] = np.ones(len(now.sums)) @ now.sums / count
                 self._effective[i] = now.effective[0]
-                if is_overdrawable:
-                    self._overdrawn = max(
-                        self._overdrawn, np.isnan(now.predicted).any(axis=1).mean()
-                    )
             loglik, last = loglik + float(now.loglik[0]), now.particles
             yield now
         if seed == self._method.seed:

@@ -220,6 +220,8 @@ def of_filter(target: Target, draws: Draws, bands: list[Marginals]) -> list[str]
         as_given = tuple(NormalFamily("log") if k in problem.limits else f for k, f in families)
         found += check_jumps(ssm, counts, np.dstack(list(band.states.values())))[0]
         found += diagnostics.small_numbers(model, ssm.structure._replace(families=as_given), counts)
+        if "sqrt" in ssm.structure.states.names:
+            found += diagnostics.near_zero(model, counts, np.dstack([*band.states.values()])[1])
         with contextlib.suppress(Divergence):
             run, missing = part.smoothed(batch, 0), np.where(np.isnan(counts.y), np.nan, 0)
             errors, sd = (

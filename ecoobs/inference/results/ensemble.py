@@ -11,7 +11,7 @@ import numpy as np
 
 from ecoobs.inference.results.marginals import Marginals
 from ecoobs.statespace.data.counts import Counts
-from ecoobs.statespace.model import StateSpaceModel, pulse_advice
+from ecoobs.statespace.model import StateSpaceModel
 from ecoobs.statespace.parameters.draws import ParameterDraws
 from ecoobs.statespace.paths import ROUGH, Paths
 from ecoobs.statespace.signals import signals
@@ -71,11 +71,7 @@ class Ensemble:
         starts = kept.x[:, -1]
         paths = Paths(ssm, rows, starts, random, kept.draws.batch(ssm, len(starts)), 1e-3)
         broken = np.isnan(x := paths.advance()).any(axis=2).mean(axis=0)
-        advice = (
-            pulse_advice(self.model, self.draws.noise)
-            or "End timepts earlier, or narrow the priors."
-        )
-        doubts = (ROUGH,) * paths.is_rough + _of_breakdowns(rows.times, broken, advice)
+        doubts = (ROUGH,) * paths.is_rough + _of_breakdowns(rows.times, broken)
         return Ensemble(self.model, kept.draws, rows, x, doubts)
 
     def marginals(
@@ -157,7 +153,7 @@ class Forecast(PathSource):
         return ends.continued(self.all_rows, random, count // 10).last(len(self.rows.times))
 
 
-def _of_breakdowns(times: np.ndarray, broken: np.ndarray, advice: str) -> tuple[str, ...]:
+def _of_breakdowns(times: np.ndarray, broken: np.ndarray) -> tuple[str, ...]:
     """Say if many futures are not numbers, given the share of them at each time."""
     if broken[-1] <= _BROKEN:
         return ()
@@ -165,5 +161,5 @@ def _of_breakdowns(times: np.ndarray, broken: np.ndarray, advice: str) -> tuple[
         f"{100 * broken[-1]:.0f} % of the futures break down, from time "
         f"{times[(broken > _BROKEN).argmax()]:.10g} on: a value overflows, or leaves the domain of "
         "the equations. The bands leave them out from then on. A risk counts only what they did "
-        f"before, so it may be too low by that share. {advice}",
+        "before, so it may be too low by that share. End timepts earlier, or narrow the priors.",
     )

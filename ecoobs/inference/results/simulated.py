@@ -37,7 +37,7 @@ class Simulated(FilterResult):
         self.innovations = self.innovation_variance = futures.rows.y
         self._task = Task(model, futures.draws.noise, ssm.prior, futures.rows)
         values = futures.signals() if model.disturbances else {}
-        changed = [np.empty((*futures.x.shape[:2], 0)), *map(values.get, model.disturbances)]
+        changed = [np.empty((*futures.x.shape[:2], 0)), *(values[k] for k in model.disturbances)]
         self._states = quantiles(futures.x, BAND)
         self._parameters = quantiles(np.dstack(changed), BAND)
         y = quantiles(futures.outputs(ssm), MIXTURE).T  # (outputs, rows, quantiles)

@@ -6,11 +6,10 @@ import functools
 import numpy as np
 
 from ecoobs.errors import ArgumentError
-from ecoobs.graph.pulses import TO_ZERO
 from ecoobs.loops.trials.continuous import NoisyLoop
 from ecoobs.loops.trials.parts import Parts
 from ecoobs.statespace.data.counts import Counts
-from ecoobs.statespace.model import Batch, StateSpaceModel, correlated
+from ecoobs.statespace.model import Batch, StateSpaceModel, correlated, pulse_rule
 from ecoobs.statespace.observation import sample_counts
 from ecoobs.statespace.parameters.draws import ParameterDraws
 from ecoobs.statespace.paths import Paths
@@ -42,8 +41,10 @@ class ContinuousPart:
         of_states, self._of_counts, self._of_gaps = random.spawn(3)
         self._parts, self._missing, self.model = parts, missing, parts.plant
         start, own = starts[0], parts.continuous.states if parts.continuous else slice(None)
-        free = list(draws.params)
-        ssm = StateSpaceModel.from_state(self.model, draws.noise, start[own], self._own(rows), free)
+        free, strict = list(draws.params), not draws.noise.process
+        ssm = StateSpaceModel.from_state(
+            self.model, draws.noise, start[own], self._own(rows), free, strict
+        )
         batch, kinds = draws.batch(ssm, len(starts)), ssm.structure.families
         self._counting, self.input_labels = ssm.structure, parts.plant.input_labels
         self._levels, self._batch, self._r = ssm.levels, batch, _dispersions(ssm, batch)
@@ -54,9 +55,9 @@ class ContinuousPart:
             read = zip(kinds, place.counted(len(kinds)), strict=True)
             families = tuple(family if is_read else None for family, is_read in read)
             self.model = Model.from_iosys(NoisyLoop(place, parts.plant, families, missing > 0))
-            live = free if ssm.structure.states.is_linear else [*free, TO_ZERO]
+            live = [*free, *pulse_rule(draws.noise, strict)]
             none = Noise(0, 0, "linear")
-            loop = StateSpaceModel.from_state(self.model, none, start, self._own(rows), live)
+            loop = StateSpaceModel.from_state(self.model, none, start, self._own(rows), live, True)
             p = draws._replace(deviations={}).batch(loop, len(starts)).p
             ssm, batch = _with_process_noise(loop, ssm, batch._replace(p=p), place.states, start)
         self.graph, self.p = ssm.system.graph, batch.p

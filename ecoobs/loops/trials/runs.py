@@ -16,7 +16,6 @@ from ecoobs.loops.trials.parts import Parts
 from ecoobs.loops.trials.plant import ContinuousPart
 from ecoobs.loops.trials.sampled import Readers, cut
 from ecoobs.statespace.data.counts import Counts
-from ecoobs.statespace.model import pulse_advice
 from ecoobs.statespace.parameters.draws import ParameterDraws
 from ecoobs.support.arguments import HAT
 from ecoobs.systems import layout
@@ -89,7 +88,6 @@ class _Batch:
         )
         self.readers = Readers(place, blocks, self.part.graph) if place and blocks else None
         self.counted = np.flatnonzero(place.counted(parts.plant.noutputs) if place else ())
-        self.pulse_advice = pulse_advice(parts.plant, draws.noise)
         self.last_state = starts[0, self.own]
         self.is_restarted = np.zeros(len(starts), dtype=bool)  # at the time of its breakdown
         self.failures, self.reason = np.full(len(starts), np.nan), ""
@@ -200,4 +198,4 @@ class _Batch:
         """Give the likely way out, when a run's value of this name is lost."""
         if name.endswith(HAT) and (advice := interface(self.system)._advice):
             return advice
-        return ripples(self.part.model, self.last_state[None]) or self.pulse_advice
+        return ripples(self.part.model, self.last_state[None])

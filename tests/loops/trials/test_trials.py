@@ -250,7 +250,7 @@ def test_a_lag_has_its_past_and_no_noise_of_its_own():
 def test_a_pulse_that_takes_too_much_is_named():
     plant = FLOW.pulse({"N": "N - 0.4"}, every=1, first=0.5)
     with pytest.raises(eo.EcoobsError, match="A pulse makes N negative"):
-        eo.trials(plant, YEARS, [1], noise=eo.Noise(0.01, scale="linear"), runs=3)
+        eo.trials(plant, YEARS, [1], noise=eo.Noise(0, scale="linear"), runs=3)
 
 
 @pytest.mark.parametrize("dt", [1, 0])
