@@ -266,8 +266,14 @@ class PoissonFamily(Family):
         return _matched(lambda at: self.log_density(at, y, r), eta, ca.SX(0))
 
     def site(self, mean: ca.SX, variance: ca.SX, y: ca.SX, r: ca.SX) -> Site:
-        """Match moments by Gauss-Hermite quadrature about the posterior mode of η."""
+        """Match moments by Gauss-Hermite quadrature about the posterior mode of η.
+
+        A fraction is no draw but an expected count, as a block reads in a loop with no noise. It
+        takes the mode and the curvature there, which leave an exact prediction as it is. The
+        posterior is skewed, so its mean would move one, by a third or more under small counts.
+        """
         scale, guess = SCALES[self.scale], y + 0.5
+        is_draw = ca.fabs(y - ca.floor(guess)) <= 1e-9 * ca.fmax(y, 1)
         own = (guess + r * guess**2) * scale.derivative(guess, CasadiBackend) ** 2
         v = variance + 1e-7 * own  # so that a known η still has moments to match
         at = ca.SX.sym("eta")
@@ -281,7 +287,8 @@ class PoissonFamily(Family):
         def log_posterior(shift: ca.SX) -> ca.SX:
             return ca.substitute(value, at, mean + shift) - shift**2 / (2 * v)
 
-        mode = v / (v + own) * (self.centre(y, CasadiBackend) - mean)  # less the mean
+        likeliest = ca.if_else(is_draw, self.centre(y, CasadiBackend), scale.to(y, CasadiBackend))
+        mode = v / (v + own) * (likeliest - mean)  # less the mean
         if self.scale != "log":  # η must stay positive
             mode = ca.fmax(mode, v / (v + own) * ca.sqrt(own) - mean)
         for _ in range(_NEWTON_STEPS):
@@ -293,7 +300,7 @@ class PoissonFamily(Family):
             mode = ca.if_else(y > 0, mode, ca.fmin(mode, 0))
         width, peak = 1 / ca.sqrt(derivatives(mode)[1]), log_posterior(mode)
         rises = ca.vertcat(*(log_posterior(mode + width * x) - peak + x**2 / 2 for x in _NODES))
-        weights = _WEIGHTS / _WEIGHTS.sum() * ca.exp(ca.fmin(rises, 100))
+        weights = _WEIGHTS / _WEIGHTS.sum() * ca.exp(is_draw * ca.fmin(rises, 100))
         total = ca.sum1(weights)
         centre = ca.dot(weights, _NODES) / total
         posterior = width**2 * ca.dot(weights, (_NODES - centre) ** 2) / total

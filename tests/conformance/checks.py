@@ -36,7 +36,6 @@ EXCUSES = [
         r"reads t\b",
         lambda subject: "(t" in f"{subject.case.process}{subject.case.error_level}",
     ),
-    ("mean_counts_ekf", r"small|under 1|mhe|MHE", lambda subject: True),
     ("survey|kalman|_[eu]kf$", r"pulse.* makes .* negative", lambda s: s.case.scale == "linear"),
     ("block", r"pulse", lambda subject: subject.case.pulses and not subject.case.dt),
 ]
