@@ -14,7 +14,7 @@ from ecoobs.filters.horizon.method import Horizon
 from ecoobs.filters.kalman.block import Constants
 from ecoobs.filters.kalman.covariance import METHODS
 from ecoobs.filters.kalman.method import KalmanMethod
-from ecoobs.graph.frontend.lowering import Params, check_size
+from ecoobs.graph.frontend.lowering import Params
 from ecoobs.graph.graph import Lowered
 from ecoobs.observers.assembly import hats
 from ecoobs.statespace.families import (
@@ -65,8 +65,7 @@ class Estimator(Block):
         self._filter, self._current, self._prior = method, current, prior.moments_for(plant)
         n, estimates = plant.nstates, hats(plant.state_labels)
         internal = [f"cov[{i}][{j}]" for i, j in zip(*np.triu_indices(n), strict=True)]
-        size = check_size(method.memory(plant), "The window's states")
-        internal += [f"window[{i}]" for i in range(size)]
+        internal += [f"window[{i}]" for i in range(method.memory(plant))]
         self._resting = dict(zip(estimates, prior.state.x, strict=True))
         self._resting |= dict.fromkeys(internal, 0.0)
         self._is_wide = bool(_widths(plant, self._state_space()).max() > _WIDE)

@@ -21,6 +21,7 @@ from ecoobs.filters.base import Filter
 from ecoobs.filters.horizon.window import FAILURES, Bound, Solver, Window, flat
 from ecoobs.filters.kalman.block import Constants, Counter, recalled, stored
 from ecoobs.filters.kalman.linearization import Gaussian
+from ecoobs.graph.frontend.lowering import MAX_STATES
 from ecoobs.graph.graph import Graph, derived, split
 from ecoobs.graph.iteration import Iteration
 from ecoobs.statespace.data.time_grid import Row
@@ -49,10 +50,7 @@ class Horizon(Filter):
             arguments.whole(_HORIZON if horizon is None else horizon, "horizon"),
             model.nstates,
         )
-        if steps * n**3 > _MOST_WORK:
-            raise ArgumentError(
-                f"With {n} states the horizon can be at most {_MOST_WORK // n**3}, not {steps}."
-            )
+        _check_length(model, steps)
         low, high = [-math.inf] * n, [math.inf] * n
         given = arguments.by_label(arguments.named(bounds, "bounds"), model.state_labels, "bounds")
         for name, ends in given.items():
@@ -87,8 +85,7 @@ class Horizon(Filter):
         return _moving_horizon(ssm.system.graph, ssm.structure, self, names, current)
 
     def memory(self, model: Model) -> int:
-        n = model.nstates
-        return n + self.steps * (2 + model.ninputs + 2 * model.noutputs + n)
+        return model.nstates + self.steps * Slot.size(model)
 
     def on_scales(self, structure: Structure) -> tuple[Bound, ...]:
         """Give the bounds that the scales do not keep already."""
@@ -113,6 +110,27 @@ class Slot(NamedTuple):
     y: Any
     seen: Any
     estimate: Any
+
+    @staticmethod
+    def size(model: Model) -> int:
+        """Give the number of the block's states that hold one."""
+        return 2 + model.ninputs + 2 * model.noutputs + model.nstates
+
+
+def _check_length(model: Model, steps: int) -> None:
+    """Refuse a horizon that takes too many states, or too long to set up."""
+    n, each = model.nstates, Slot.size(model)
+    by_states, by_work = (MAX_STATES - 2 * n - n * (n + 1) // 2) // each, _MOST_WORK // n**3
+    if steps <= min(by_states, by_work):
+        return
+    if by_states < by_work:
+        why = f"Each step takes {each} of the block's states, whose limit is {MAX_STATES:,}."
+    else:
+        why = f"Times the cube of its {n} states, the limit is {_MOST_WORK:,}."
+    raise ArgumentError(
+        f"For this model the horizon can be at most {min(by_states, by_work)}, not {steps}. {why} "
+        "Older counts still act, through the arrival cost."
+    )
 
 
 @derived
