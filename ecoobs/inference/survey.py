@@ -24,7 +24,7 @@ from ecoobs.support import arguments, report
 from ecoobs.support.batch import generator
 from ecoobs.systems.blocks import state_vector
 from ecoobs.systems.model import as_model
-from ecoobs.systems.runs.inputs import input_rows
+from ecoobs.systems.runs.inputs import input_rows, usual_inputs
 from ecoobs.systems.runs.simulation import explained, outputs_along
 from ecoobs.systems.runs.step_checks import Trajectory, check_ripples, check_scheme, diagnose_step
 from ecoobs.systems.stochastic.noise import Noise, as_noise
@@ -97,7 +97,8 @@ def survey(
     )
     check_step(model, times)
     inputs, covariates = split_inputs(model, inputs, names_read(noise, model), times)
-    u = input_rows(model.usual_inputs if inputs is None else inputs, model.input_labels, times)
+    inputs = model.usual_inputs if inputs is None else inputs
+    u = input_rows(inputs, model.input_labels, times, usual_inputs(model))
     start = state_vector(model, initial_state, "initial_state")
     check_scale(model, start, noise.scale, may_be_extinct=True)
     rows = Counts.blank(model, pd.Index(np.asarray(timepts), name="time"), u, covariates)

@@ -21,6 +21,7 @@ from ecoobs.support.arguments import HAT
 from ecoobs.systems.blocks import Block, portable
 from ecoobs.systems.layout import Role
 from ecoobs.systems.model import Model
+from ecoobs.systems.runs.inputs import usual_inputs
 
 
 class SharedExosystem(NamedTuple):
@@ -130,6 +131,7 @@ def monitor(
             Member(block, own, {k: noises[k] for k in block.input_labels if k in noises})
         )
     loop = joined(members, [*dict.fromkeys(free), *noises.values()], f"monitored_{plant.name}")
+    loop._usual = usual_inputs(plant) | dict.fromkeys(noises.values(), 0.0)
     if advice := interface(obs)._advice:
         loop._advice = f"Check the equations, parameters and initial state. {advice}"
     loop.name = LoopName(loop.name)

@@ -27,6 +27,10 @@ def alias(output: str) -> str:
     return f"output.{output}"
 
 
+class Unstated(float):
+    """The zero that analysis takes for an input that was declared by name only."""
+
+
 @dataclass(frozen=True, eq=False)
 class Definition:
     """A model without its parameter values.
@@ -100,6 +104,11 @@ class Definition:
     def usual_inputs(self) -> np.ndarray:
         """The `nominal` values, in the order of the model's inputs."""
         return np.array([self.nominal[name] for name in self.inputs + self.exposed], dtype=float)
+
+    @property
+    def stated_inputs(self) -> dict[str, float]:
+        """The `nominal` values that the user gave."""
+        return {k: v for k, v in self.nominal.items() if not isinstance(v, Unstated)}
 
     @property
     def step(self) -> float | None:

@@ -23,7 +23,7 @@ from ecoobs.support.report import table
 from ecoobs.systems import lags
 from ecoobs.systems.blocks import Block, like, portable
 from ecoobs.systems.defaults import checked, per_step, resolve_defaults, without_priors
-from ecoobs.systems.definition import Definition, alias
+from ecoobs.systems.definition import Definition, Unstated, alias
 from ecoobs.systems.exosystems import Exosystem
 from ecoobs.systems.layout import Layout, Role
 from ecoobs.systems.pulses import PulseRule
@@ -167,7 +167,7 @@ class Model(Block):
         elif made.disturbances or made.defaults:
             raise ArgumentError("Rename states and inputs before disturb and with_defaults.")
         else:
-            usual = dict(zip(new.input_labels, made.usual_inputs.tolist(), strict=True))
+            usual = {new.input_labels[i]: made.nominal[k] for k, i in old.input_index.items()}
             signals = (*new.state_labels,), (*new.input_labels,), (*new.output_labels,)
             made = Definition(old, *signals, old.dt, usual, made.limits)
         self._set_up(made, self.params, new.name)
@@ -638,5 +638,6 @@ def _signal_labels(signals: Any, prefix: str, what: str) -> list[str]:
 def _usual_values(inputs: Any) -> dict[str, float]:
     """Read ``inputs=``: each name, with its usual value."""
     names = _signal_labels(() if inputs is None else inputs, "u", "the inputs")
-    given = inputs if isinstance(inputs, Mapping) else dict.fromkeys(names, 0)
-    return {name: arguments.number(given[name], f"The input {name}") for name in names}
+    if not isinstance(inputs, Mapping):
+        return dict.fromkeys(names, Unstated())
+    return {name: arguments.number(inputs[name], f"The input {name}") for name in names}

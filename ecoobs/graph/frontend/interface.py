@@ -31,6 +31,7 @@ class BlockInterface:
     _layout: Any = None  # the `Layout` of its states, if that does not follow from its `_blocks`
     _resting: Mapping[str, float] | None = None  # values for the states that a start may leave out
     _may_be_missing: Sequence[str] = ()  # the inputs at which it skips a NaN
+    _usual: Mapping[str, float] = {}  # usual inputs that do not follow from its model or `_blocks`
     _takes_atol: bool = True  # false if `simulate` is to leave the block its own tolerances
     _advice: str = ""  # the likely way out, when a run of it fails
 

@@ -24,7 +24,7 @@ from ecoobs.statespace.model import families
 from ecoobs.statespace.paths import ROUGH
 from ecoobs.support import arguments
 from ecoobs.support.batch import generator, mapped
-from ecoobs.systems.runs.inputs import input_rows
+from ecoobs.systems.runs.inputs import input_rows, usual_inputs
 from ecoobs.systems.runs.step_checks import LONG_STEP, Trajectory, check_scheme, has_scheme
 from ecoobs.systems.stochastic.noise import Noise, counting_errors
 from ecoobs.systems.timebase import Map
@@ -121,7 +121,8 @@ def trials(
             "it can read only the parameters, t, and what inputs= gives."
         )
     usual = [plant.usual_inputs.get(label, 0) for label in system.input_labels]
-    u = input_rows(usual if inputs is None else inputs, system.input_labels, times)
+    inputs = usual if inputs is None else inputs
+    u = input_rows(inputs, system.input_labels, times, usual_inputs(system))
     columns |= zip(system.input_labels, u.T, strict=True)
     check_step(plant, times)
     experiment = Experiment(parts, _schedule(parts, times, u, columns), missing)

@@ -20,7 +20,7 @@ from ecoobs.support import arguments
 from ecoobs.support.columns import column_for, folded
 from ecoobs.support.series import median_gap
 from ecoobs.systems.model import Model
-from ecoobs.systems.runs.inputs import input_rows
+from ecoobs.systems.runs.inputs import input_rows, usual_inputs
 from ecoobs.systems.timebase import Map, timebase
 
 _DATE = re.compile(r"\s*(\d{4}-\d\d|\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4})\b")
@@ -95,7 +95,7 @@ class Counts:
                 "Start timepts there, so that inputs= gives it."
             )
         inputs, given = split_inputs(model, inputs, self.covariates, times)
-        u = input_rows(0 if inputs is None else inputs, model.input_labels, times)
+        u = self._future_inputs(model, {} if inputs is None else inputs, times)
         # The new inputs hold from the first moment that the data leave open.
         every = np.concatenate([[end, min(end + (model.dt or 0), times[0])], times])
         if isinstance(time := timebase(model.dt), Map):
@@ -108,6 +108,20 @@ class Counts:
         held |= {k: np.concatenate([held[k][:1], v[:1], v]) for k, v in given.items()}
         held |= {k: v for k, v in zip(model.input_labels, u.T, strict=True) if k in held}
         return Counts(index, every, y, u, (), held, bool(times[0] > end), self.calendar)
+
+    def _future_inputs(self, model: Model, inputs: Any, times: np.ndarray) -> np.ndarray:
+        """Read a forecast's inputs, and warn if one that is left out would change unasked."""
+        usual = usual_inputs(model)
+        u = input_rows(inputs, model.input_labels, times, usual)
+        if arguments.is_named(inputs):
+            named = arguments.by_label(inputs, model.input_labels, "inputs")
+            for name, last in zip(model.input_labels, self.u[-1], strict=True):
+                if name not in named and last != usual[name]:
+                    warn(
+                        f"The forecast takes {name} at its usual value, {usual[name]:g}, but the "
+                        f"data end with {last:g}. Give its future in inputs=."
+                    )
+        return u
 
     @property
     def counted_times(self) -> np.ndarray:

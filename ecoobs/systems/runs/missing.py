@@ -5,7 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ecoobs.errors import ArgumentError
+from ecoobs.errors import ArgumentError, listing
 from ecoobs.graph.frontend.interface import interface
 from ecoobs.graph.graph import Graph, derived, split
 from ecoobs.graph.ode.pulsed import integrate_pulsed
@@ -25,6 +25,48 @@ def may_be_missing(system: Any) -> list[str]:
     feeds = system.input_map != 0
     safe = feeds.any(axis=0) & ~feeds[~np.concatenate(skips)].any(axis=0)
     return [label for label, each in zip(system.input_labels, safe, strict=True) if each]
+
+
+def count_inputs(system: Any) -> list[str]:
+    """Give the inputs that an observer or estimator reads as counts, with no state in between.
+
+    Noise that is added to a count made within the system is not among them.
+    """
+    if (declared := interface(system))._definition:
+        return count_inputs(declared._definition.source)
+    if not (blocks := declared._blocks):
+        return list(declared._may_be_missing)
+    is_count = np.concatenate([np.isin(each.input_labels, count_inputs(each)) for each in blocks])
+    if not is_count.any():
+        return []
+    readers = np.repeat(range(len(blocks)), [block.ninputs for block in blocks])
+    makers = np.repeat(range(len(blocks)), [block.noutputs for block in blocks])
+    links, is_static = system.connect_map != 0, np.array([not each.nstates for each in blocks])
+    # Entry (i, j) tells whether block input j reaches block input i through blocks with no states.
+    passes = links @ ((makers[:, None] == readers) & is_static[readers])
+    reaches = np.eye(len(readers), dtype=bool)[is_count]
+    for _ in blocks:
+        reaches |= reaches @ passes
+    from_outside = ~(reaches @ links)[:, ~is_static[makers]].any(axis=1)
+    feeds = (reaches[from_outside] @ (system.input_map != 0)).any(axis=0)
+    return [label for label, each in zip(system.input_labels, feeds, strict=True) if each]
+
+
+def never_held(system: Any, signals: list[np.ndarray]) -> np.ndarray:
+    """Tell which inputs are missing at the steps that a run skips: the series of counts.
+
+    Holding a count would feed it again, as if it were new. One number is a count at every step.
+    """
+    is_series = np.array([each.size > 1 for each in signals], dtype=bool)
+    counts = is_series & np.isin(system.input_labels, count_inputs(system))
+    if (refused := counts & ~np.isin(system.input_labels, may_be_missing(system))).any():
+        raise ArgumentError(
+            f"timepts skip steps, at which there is no count of "
+            f"{listing(np.array(system.input_labels)[refused])}. Only observers and estimators can "
+            "do without one, but another block reads it too. Give a count at every step, or wire "
+            "it to them alone."
+        )
+    return counts
 
 
 def has_gaps(system: Any, times: np.ndarray, u: np.ndarray) -> bool:

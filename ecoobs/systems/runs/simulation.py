@@ -22,8 +22,8 @@ from ecoobs.graph.ode.integration import iterate
 from ecoobs.support import arguments, report
 from ecoobs.systems.blocks import overrides, state_vector
 from ecoobs.systems.layout import shown
-from ecoobs.systems.runs.inputs import input_rows
-from ecoobs.systems.runs.missing import has_gaps, integrate_with_gaps
+from ecoobs.systems.runs.inputs import as_rows, input_signals, usual_inputs
+from ecoobs.systems.runs.missing import has_gaps, integrate_with_gaps, never_held
 from ecoobs.systems.runs.step_checks import Trajectory, check_ripples, check_scheme, diagnosed_steps
 from ecoobs.systems.timebase import Map
 
@@ -57,7 +57,9 @@ def simulate(
     inputs : number, array_like or mapping, default 0
         A number for all inputs, or for each a number or its value at every time. A list may
         also hold vectors of inputs, as in ``[xd, ud]``. Between the times a flow interpolates
-        them linearly, and a map holds them. NaN is a missing count, for an observer or estimator.
+        them linearly, and a map holds them. A mapping may leave out those with a usual value.
+        For an observer or estimator NaN is a missing count, and a series of counts is not held:
+        the steps that `timepts` skip have none.
     initial_state : sequence or mapping
         The state at the first time. For a loop, also a list of its parts: ``[x0, z0]``. A
         mapping may leave out exosystems at rest. Zero by default, or an estimator's prior. The
@@ -82,8 +84,12 @@ def simulate(
     if system.ninputs is None and not (np.isscalar(inputs) and inputs == 0):
         raise ArgumentError(f"{system.name} does not declare its inputs: build it with inputs=.")
     times = arguments.increasing(timepts, "timepts")
-    u = input_rows(inputs, system.input_labels, times, gaps=True)
-    live = (MISSING,) if has_gaps(system, times, u) else ()
+    usual = usual_inputs(system) if arguments.is_named(inputs) else {}
+    signals = input_signals(inputs, system.input_labels, times, usual, gaps=True)
+    u, unheld = as_rows(signals, times), np.zeros(len(signals), dtype=bool)
+    if signals and _skips_steps(system.dt, times):
+        unheld = never_held(system, signals)
+    live = (MISSING,) if has_gaps(system, times, u) or unheld.any() else ()
     if initial_state is None:
         initial_state = initial_state_of(system)
     values = overrides(system, params)
@@ -106,7 +112,7 @@ def simulate(
             diagnosed_steps(system, values, times, u),
         ):
             if system.dt:
-                x = _run_map(lowered, system.dt, times, start, u)
+                x = _run_map(lowered, system.dt, times, start, u, unheld)
             else:
                 x = integrate_with_gaps(pulsed, times, start, u[:-1], u[1:], rtol, floor)
             if raised.error is not None:
@@ -205,9 +211,19 @@ def cause() -> str:
     )
 
 
+def _skips_steps(dt: float | None, times: np.ndarray) -> bool:
+    return bool(dt and dt is not True and (np.diff(times) > 1.5 * dt).any())
+
+
 def _run_map(
-    lowered: Lowered, dt: float, times: np.ndarray, start: np.ndarray, u: np.ndarray
+    lowered: Lowered,
+    dt: float,
+    times: np.ndarray,
+    start: np.ndarray,
+    u: np.ndarray,
+    unheld: np.ndarray,
 ) -> np.ndarray:
+    """Give a map's states. Over skipped steps the inputs are held, and the `unheld` are NaN."""
     if dt is True and len(times) > 1:  # the step is not stated: python-control takes it from these
         dt = times[1] - times[0]
         if np.ptp(np.diff(times)) > 1e-4 * dt:
@@ -224,7 +240,9 @@ def _run_map(
     states = np.empty((len(times), start.size))
     for first in range(0, steps[-1] + 1, _BATCH):
         every = np.arange(first, min(first + _BATCH, steps[-1]) + 1)
-        held = u[np.searchsorted(steps, every, side="right") - 1]
+        rows = np.searchsorted(steps, every, side="right") - 1
+        held = u[rows]
+        held[np.ix_(steps[rows] < every, unheld)] = np.nan
         run = iterate(lowered, times[0] + dt * every, start, held)
         wanted = slice(*np.searchsorted(steps, [first, every[-1] + 1]))
         states[wanted], start = run[steps[wanted] - first], run[-1]
