@@ -1,7 +1,7 @@
 """The graph of a system, and that graph with values for its parameters."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import casadi as ca
@@ -110,9 +110,10 @@ class Lowered(NamedTuple):
     values: np.ndarray
     slots: tuple[str | None, ...]
 
-    def private(self) -> "Lowered":
-        """Make every parameter inaccessible by name."""
-        return self._replace(slots=(None,) * len(self.slots))
+    def private(self, names: Collection[str] | None = None) -> "Lowered":
+        """Make these parameters, or all of them, inaccessible by name."""
+        hidden = self.slots if names is None else names
+        return self._replace(slots=tuple(None if s in hidden else s for s in self.slots))
 
     def slots_of(self, name: str) -> tuple[int, ...]:
         """Give the positions that a parameter fills."""

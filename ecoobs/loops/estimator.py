@@ -11,7 +11,7 @@ import numpy as np
 from ecoobs.errors import ArgumentError, EcoobsError, listing, warn
 from ecoobs.filters.base import Filter
 from ecoobs.filters.horizon.method import Horizon
-from ecoobs.filters.kalman.block import Constants
+from ecoobs.filters.kalman.block import Constants, refusal
 from ecoobs.filters.kalman.covariance import METHODS
 from ecoobs.filters.kalman.method import KalmanMethod
 from ecoobs.graph.frontend.lowering import Params
@@ -70,7 +70,11 @@ class Estimator(Block):
         self._resting |= dict.fromkeys(internal, 0.0)
         self._is_wide = bool(_widths(plant, self._state_space()).max() > _WIDE)
         self._may_be_missing = plant.output_labels
-        self._lowest = [family.lowest for family in self._state_space().structure.families]
+        self._structure = (ssm := self._state_space()).structure
+        self._lowest = [family.lowest for family in self._structure.families]
+        # What the states cov[i][j] are measured from: see `discrete_filter` and `stored`.
+        holds_change = method.name != "mhe" and not (plant.dt and self._is_wide)
+        self._origin = ssm.prior[n:].reshape(n, n) * holds_change
         if not plant.dt and max(self._lowest) > 0:
             self._advice = 'On the log scale no count may be zero: for zeros, use scale="sqrt".'
         super().__init__(
@@ -104,19 +108,53 @@ class Estimator(Block):
         )
         return Lowered(graph, values, (None,) * len(values))
 
+    def _check_start(self, state: np.ndarray) -> None:
+        n = self.noutputs
+        for i, scale in enumerate(self._structure.states.names):
+            # On the square-root scale a map can leave zero, but a flow's rate there is infinite.
+            if state[i] <= 0 and (scale == "log" or (scale == "sqrt" and not self.dt)):
+                raise ArgumentError(
+                    f"{self.name} starts at {self.output_labels[i]} = {state[i]:g}, but on the "
+                    f"{scale} scale an estimate must be positive. A start that is left out is "
+                    f"zero: give {self.name} its .initial_state, which stands for its prior."
+                )
+        if (entries := state[n : n + n * (n + 1) // 2]).any():
+            self._check_covariance(entries)
+
+    def _check_covariance(self, entries: np.ndarray) -> None:
+        """Refuse states ``cov[i][j]`` that give some direction a negative variance."""
+        P, upper = self._origin.copy(), np.triu_indices(self.noutputs)
+        P[upper] += entries
+        # The tolerance allows for the error of the run that gave them.
+        slack = 1e-6 * (np.abs(np.diag(P)) + np.diag(self._origin))
+        sd = np.sqrt(np.maximum(slack, 1e-12 * slack.max()) + 1e-200)
+        if np.linalg.eigvalsh(P / np.outer(sd, sd), "U")[0] < -1:
+            raise ArgumentError(
+                f"The states cov[i][j] give {self.name} a negative variance. They are measured "
+                "from the prior's covariance, so they fit only an estimator with the same method, "
+                "initial and initial_sd. Restore them into that one, or set them to zero to go on "
+                "from the estimates alone."
+            )
+
     def _rhs(self, t: float, x: Any, u: Any) -> np.ndarray:
+        # python-control would pass a NaN on. Later in a flow, its solver may step back from one.
+        is_final = self.dt or self._binding.is_start
         update = super()._rhs(t, x, u)
-        if self.dt and not np.isfinite(update).all():  # python-control would pass it on
+        if is_final and not np.isfinite(update).all():
+            counts = zip(self.input_labels, self._structure.families, np.ravel(u), strict=False)
+            for name, family, count in counts:
+                if count < family.lowest:
+                    raise EcoobsError(refusal(name, family))
             estimates = report.point(self.output_labels, np.ravel(x)[: self.noutputs])
             raise EcoobsError(
                 f"{self.name} fails in the step from t = {t:.6g}, where {estimates}. Check the "
-                "inputs, and the start: on the log scale it must be positive, as .initial_state is."
+                "inputs, and the start: .initial_state stands for the prior."
             )
         return update
 
     def output(self, t: float, x: Any, u: Any, params: Params | None = None) -> np.ndarray:
         """Give the estimates."""
-        self._update_params(params)
+        self._bind(params, is_start=False)
         return super()._out(t, np.ravel(x), np.ravel(u))
 
     def _out(self, t: float, x: Any, u: Any) -> np.ndarray:
@@ -147,7 +185,7 @@ def estimator(
     zero. ``.initial_state`` is the whole vector for the prior. In `simulate` and `trials`, the
     estimates alone will do, or ``{}`` for the prior. A filter's memory is how far its covariance
     has moved from the prior's or, for a map whose prior is over 20,000 times a count's error, the
-    covariance itself.
+    covariance itself. So a saved state fits only an estimator with the same prior.
 
     Parameters
     ----------
@@ -155,11 +193,13 @@ def estimator(
     noise, initial, initial_sd
         As for `estimate`, but no level may be left out. A flow is measured all the time, so its
         measurement noise is that of the mean over one unit of time, and must be Gaussian. For
-        counts now and then, discretise the model.
+        counts now and then, discretise the model. A map's process noise is per step: `discretize`
+        converts the one in a flow's `defaults`, but a `noise` given here is taken as it is.
     method : {"ekf", "ukf", "mhe"}
         The last two need a map.
     horizon : int, default 10
-        For "mhe": how many steps it looks back from the present one.
+        For "mhe": how many steps it looks back from the present one. The limit is 399 for one
+        state and output, and less for a larger model.
     bounds : dict, optional
         For "mhe": ``(low, high)`` for some states. Either end may be None.
     form : {"predictor", "filter"}

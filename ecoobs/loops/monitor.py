@@ -81,7 +81,8 @@ def monitor(
     Its outputs are theirs too. Each parameter ``p`` that the plant or the observer lets change
     adds its true course, ``p``, and the observer's estimate, ``p_hat``. For a disturbed input,
     ``p`` stays the value that is set, and ``p_hat`` estimates the one that acts. Every block keeps
-    its own parameter values.
+    its own parameter values: a run's ``params=`` changes the plant's, and another block's only if
+    the plant has none of that name.
 
     A continuous plant may have a discrete observer or controller. The loop is then discrete, with
     the shortest sample time as its `dt`: the others must be whole multiples of it. Samples begin

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ecoobs.errors import ArgumentError
+from ecoobs.errors import ArgumentError, listing
 from ecoobs.graph.frontend.interface import BlockInterface
 from ecoobs.graph.frontend.lowering import Params, lower, parameters, undeclared_parameters
 from ecoobs.graph.graph import Graph, Lowered, derived, split
 from ecoobs.support import arguments
-from ecoobs.systems.blocks import Block, OrderedDiagram, state_vector
+from ecoobs.systems.blocks import Block, OrderedDiagram, check_start, state_vector
 from ecoobs.systems.layout import Layout, Role, layout_of
 from ecoobs.systems.model import Model, as_model
 from ecoobs.systems.runs.missing import may_be_missing
@@ -36,7 +36,33 @@ def joined(members: list[Member], inputs: list[str], name: str) -> OrderedDiagra
     steps = _sample_times([member.block for member in members])
     if len({*steps} - {None}) > 1:
         return SampledLoop(members, steps, inputs, name)
-    return OrderedDiagram(**_wiring(members), inputs=inputs, name=name)
+    return Loop(members, **_wiring(members), inputs=inputs, name=name)
+
+
+class Loop(OrderedDiagram):
+    """A plant, which comes first, and blocks that each keep their own parameters.
+
+    A run's value for a parameter of the plant reaches the plant alone, as it does in `trials`.
+    """
+
+    def __init__(self, members: list[Member], **wiring: Any) -> None:
+        self._plant, *self._others = (member.block for member in members)
+        super().__init__(**wiring)
+
+    def _withheld(self, params: Params) -> Collection[str]:
+        names = {*parameters(self._plant)}
+        if params.keys() - names:
+            names |= undeclared_parameters(self._plant, params)
+        for name in params.keys() - names:
+            owners = [
+                (b.name, own[name][0]) for b in self._others if name in (own := parameters(b))
+            ]
+            if any(not np.array_equal(value, owners[0][1]) for _, value in owners):
+                raise ArgumentError(
+                    f"{listing(owner for owner, _ in owners)} each have their own {name}, and "
+                    "params= cannot tell which is meant. Rename one of them."
+                )
+        return names
 
 
 class _GivenBlocks(BlockInterface):
@@ -46,7 +72,7 @@ class _GivenBlocks(BlockInterface):
         self._blocks, self.state_labels, self.nstates = blocks, states, len(states)
 
 
-class SampledLoop(OrderedDiagram):
+class SampledLoop(Loop):
     """A loop whose blocks have different time bases."""
 
     _takes_atol = False
@@ -72,7 +98,8 @@ class SampledLoop(OrderedDiagram):
         self._given = _GivenBlocks(wanted["blocks"], wanted["states"])
         memory = [label for label in wiring["states"] if label not in wanted["states"]]
         wiring["outputs"] = wanted["outputs"]
-        super().__init__(**wiring, inputs=inputs, name=name, order=wanted["states"] + memory)
+        order = wanted["states"] + memory
+        super().__init__(members, **wiring, inputs=inputs, name=name, order=order)
 
     @property
     def _layout(self) -> Layout:
@@ -154,7 +181,7 @@ def _as_one(members: list[Member]) -> Model:
     inputs = [
         label for label in [*read, *wiring["extra"].values()] if label not in wiring["outputs"]
     ]
-    return as_model(OrderedDiagram(**wiring, inputs=list(dict.fromkeys(inputs)), name="continuous"))
+    return as_model(Loop(members, **wiring, inputs=list(dict.fromkeys(inputs)), name="continuous"))
 
 
 def _sample_times(blocks: list[Any]) -> list[float | None]:
@@ -213,6 +240,9 @@ class Held(Block):
     def _lower(self, params: Params, live: Collection[str]) -> Lowered:
         lowered = lower(self.block, params, live)
         return lowered._replace(graph=_held(lowered.graph, self.ratio))
+
+    def _check_start(self, state: np.ndarray) -> None:
+        check_start(self.block, state[: self.block.nstates])
 
 
 @derived

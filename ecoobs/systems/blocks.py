@@ -14,9 +14,9 @@ from typing import Any, Self
 import control
 import numpy as np
 
-from ecoobs.errors import ArgumentError, EcoobsError, listing, plural, quiet, require_known
+from ecoobs.errors import ArgumentError, EcoobsError, listing, plural, quiet, require_known, warn
 from ecoobs.graph.callback import raised
-from ecoobs.graph.frontend.interface import MISSING, BlockInterface, interface
+from ecoobs.graph.frontend.interface import MISSING, BlockInterface, interface, plant_of
 from ecoobs.graph.frontend.lowering import (
     Params,
     as_system,
@@ -91,9 +91,29 @@ class _Binding(threading.local):
 
     params: Params | None = None
     lowered: Lowered | None = None
+    is_start = False  # whether the next state is the first of a run
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Binding, ()
+
+
+class _KeptParams(dict[str, Any]):
+    """The `params` of a block that keeps its own.
+
+    python-control's interconnections hand a block a copy of its `params`, updated with those of all
+    blocks. The type tells such values from those that a user meant for this block.
+    """
+
+    def copy(self) -> "_KeptParams":
+        return _KeptParams(self)
+
+
+def _kept(system: Any, names: Collection[str]) -> str:
+    """Say why parameters do not reach an observer or estimator, and what to do."""
+    return (
+        f"{system.name} keeps the parameters that it was designed with, so params= cannot set "
+        f"{listing(names)}. Make another from plant.with_params(...)."
+    )
 
 
 class Block(BlockInterface, control.NonlinearIOSystem):
@@ -112,6 +132,7 @@ class Block(BlockInterface, control.NonlinearIOSystem):
     def _detach(self) -> None:
         """Replace the closures, which cannot be pickled or which tie a copy to its original."""
         self.updfcn, self.outfcn, self._binding = self._update, self._output, _Binding()
+        self.params: dict[str, Any] = (_KeptParams if self._keeps_params else dict)(self.params)
 
     def _update(self, t: float, x: Any, u: Any, params: Params | None) -> np.ndarray:
         return self.dynamics(t, x, u, params)
@@ -119,11 +140,33 @@ class Block(BlockInterface, control.NonlinearIOSystem):
     def _output(self, t: float, x: Any, u: Any, params: Params | None) -> np.ndarray:
         return self.output(t, x, u, params)
 
+    def dynamics(self, t: float, x: Any, u: Any, params: Params | None = None) -> np.ndarray:
+        """Give the rates of change or, for a map, the next state."""
+        # A flow may be asked at a solver's trial state, which is no start.
+        self._bind(params, is_start=bool(self.dt))
+        return self._rhs(t, np.ravel(x), np.ravel(u))
+
+    def output(self, t: float, x: Any, u: Any, params: Params | None = None) -> np.ndarray:
+        """Give the outputs."""
+        self._bind(params, is_start=False)
+        return self._out(t, np.ravel(x), np.ravel(u))
+
     def _update_params(self, params: Params | None) -> None:
-        self._binding.params, self._binding.lowered = params, None
+        if params and self._keeps_params and not isinstance(params, _KeptParams):
+            own = (plant_of(self) or self).params
+            if changed := [k for k, v in params.items() if not np.array_equal(v, own.get(k))]:
+                warn(_kept(self, changed))
+        self._bind(params, is_start=True)
+
+    def _bind(self, params: Params | None, is_start: bool) -> None:
+        binding = self._binding
+        binding.params, binding.lowered, binding.is_start = params, None, is_start
 
     def _rhs(self, t: float, x: Any, u: Any) -> np.ndarray:
         lowered = self._bound()
+        if self._binding.is_start and np.size(x) == self.nstates:
+            self._binding.is_start = False
+            check_start(self, np.ravel(x))
         return self._evaluate(lowered.graph.update, lowered, t, x, u)
 
     def _out(self, t: float, x: Any, u: Any) -> np.ndarray:
@@ -285,6 +328,8 @@ def overrides(system: Any, params: Params | None) -> Params:
     """Check parameter values that are to override a system's own."""
     if not (params := arguments.named(params, "params")):
         return {}
+    if interface(system)._keeps_params:
+        raise ArgumentError(_kept(system, params))
     known = parameters(system)
     if params.keys() - known.keys():
         read = undeclared_parameters(system, {k: v for k, v in params.items() if type(k) is str})
@@ -332,6 +377,18 @@ def state_vector(system: Any, value: Any, what: str, params: Params | None = Non
             piece = arguments.vector(piece, states[len(flat) : len(flat) + len(piece)], what)
         flat.extend(arguments.array(piece, what).flat)
     return arguments.vector(with_past(system, flat, what, {}), states, what)
+
+
+def check_start(system: Any, state: np.ndarray) -> None:
+    """Refuse a state from which a system, or a block within it, cannot run."""
+    declared = interface(system)
+    declared._check_start(state)
+    if declared._definition:
+        check_start(declared._definition.source, state[: len(declared._definition.states)])
+    state = state if declared._order is None else state[list(declared._order)]
+    for block in declared._blocks:
+        check_start(block, state[: block.nstates])
+        state = state[block.nstates :]
 
 
 def _piece(block: Any, value: Any, what: str, params: Params | None) -> np.ndarray:

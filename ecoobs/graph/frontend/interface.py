@@ -43,6 +43,13 @@ class BlockInterface:
         """Give its flow and its pulses. A block that `_has_pulses` defines this."""
         raise NotImplementedError
 
+    def _withheld(self, params: Params) -> Collection[str]:
+        """Give the names of parameters that reach only the first of its `_blocks`."""
+        return ()
+
+    def _check_start(self, state: np.ndarray) -> None:
+        """Refuse a state from which it cannot run. `check_start` asks each of the `_blocks` too."""
+
     def _state_vector(self, value: Any, what: str, params: Params | None) -> np.ndarray | None:
         """Convert a state that a user gives, or give None to have it read in the usual way."""
         return None

@@ -3,7 +3,7 @@
 import copy
 import functools
 import weakref
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -110,8 +110,17 @@ def _lower(system: Any, params: Params | None, live: Collection[str]) -> Lowered
 
 def lower_blocks(system: Any, params: Params, live: Collection[str]) -> Lowered:
     """Lower an interconnection, whose parameters override those of its blocks."""
+    blocks = handed_down(system, params)
+    return wire(system, [lower(block, own, live).private(kept) for block, own, kept in blocks])
+
+
+def handed_down(system: Any, params: Params) -> Iterator[tuple[Any, Params, Collection[str]]]:
+    """Give each block of an interconnection, the values that reach it, and the names that don't."""
     shared = {**system.params, **params}
-    return wire(system, [lower(block, shared, live) for block in system.syslist])
+    withheld = interface(system)._withheld(shared)
+    for i, block in enumerate(system.syslist):
+        kept = withheld if i else ()
+        yield block, {name: value for name, value in shared.items() if name not in kept}, kept
 
 
 def lower_matrices(*matrices: Any) -> Lowered:
@@ -123,9 +132,11 @@ def parameters(system: Any) -> dict[str, list[Any]]:
     """Give the parameters that can be set from outside, each with its values in the blocks."""
     found: dict[str, list[Any]] = {}
     if not (declared := interface(system))._keeps_params:
-        for block in declared._blocks:
+        withheld = declared._withheld({})
+        for i, block in enumerate(declared._blocks):
             for name, values in parameters(block).items():
-                found.setdefault(name, []).extend(values)
+                if not i or name not in withheld:
+                    found.setdefault(name, []).extend(values)
     return found | {name: [value] for name, value in system.params.items()}
 
 

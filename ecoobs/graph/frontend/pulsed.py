@@ -10,7 +10,7 @@ import casadi as ca
 
 from ecoobs.errors import ArgumentError
 from ecoobs.graph.frontend.interface import interface
-from ecoobs.graph.frontend.lowering import Params, as_system, lower
+from ecoobs.graph.frontend.lowering import Params, as_system, handed_down, lower
 from ecoobs.graph.frontend.wiring import wire
 from ecoobs.graph.graph import Graph, Lowered, derived
 from ecoobs.graph.pulses import Pulse, Pulsed
@@ -43,9 +43,12 @@ def lower_pulsed(system: Any, params: Params | None = None, live: Collection[str
     system = as_system(system)
     if not has_pulses(system):
         return Pulsed(lower(system, params, live))
-    if not (blocks := wired_blocks(system)):
+    if not wired_blocks(system):
         return system._lower_pulsed(params or {}, live)
-    parts = [lower_pulsed(block, {**system.params, **(params or {})}, live) for block in blocks]
+    parts = []
+    for block, own, kept in handed_down(system, params or {}):
+        part = lower_pulsed(block, own, live)
+        parts.append(part._replace(flow=part.flow.private(kept)))
     resting, pulses, first = [unchanged(part.flow) for part in parts], [], 0
     for i, part in enumerate(parts):
         for graph, schedule, populations in part.pulses:

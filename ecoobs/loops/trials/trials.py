@@ -24,6 +24,7 @@ from ecoobs.statespace.model import families
 from ecoobs.statespace.paths import ROUGH
 from ecoobs.support import arguments
 from ecoobs.support.batch import generator, mapped
+from ecoobs.systems.blocks import check_start
 from ecoobs.systems.runs.inputs import input_rows, usual_inputs
 from ecoobs.systems.runs.step_checks import LONG_STEP, Trajectory, check_scheme, has_scheme
 from ecoobs.systems.stochastic.noise import Noise, counting_errors
@@ -109,6 +110,7 @@ def trials(
     read = np.any([np.zeros(plant.noutputs), *counted], axis=0)
     given = dict(noise=noise, params=params, initial_state=initial_state, series=series)
     draws, starts, labels = drawn(parts, read, given, times[0], runs, of_draws)
+    check_start(system, starts[0])
     if parts.continuous:
         _check_white_noise(plant, draws.noise, counted[0])
     check_scale(plant, starts[:, parts.states].min(axis=0), draws.noise.scale, may_be_extinct=True)

@@ -20,7 +20,7 @@ from ecoobs.graph.iteration import IterationError
 from ecoobs.graph.ode.cvodes import Breakdown
 from ecoobs.graph.ode.integration import iterate
 from ecoobs.support import arguments, report
-from ecoobs.systems.blocks import overrides, state_vector
+from ecoobs.systems.blocks import check_start, overrides, state_vector
 from ecoobs.systems.layout import shown
 from ecoobs.systems.runs.inputs import as_rows, input_signals, usual_inputs
 from ecoobs.systems.runs.missing import has_gaps, integrate_with_gaps, never_held
@@ -66,7 +66,8 @@ def simulate(
         past of a lagged state N equals its start, unless the mapping gives ``N_past``: a number,
         or a function of the (negative) time from the start.
     params : dict, optional
-        Overrides parameters for this run. An observer keeps its own.
+        Overrides parameters for this run. An observer keeps its own, and in a `monitor` loop a
+        name that the plant has reaches the plant alone.
     rtol, atol : float, optional
         The tolerances of a flow's solver. By default `atol` follows each state's size, so the
         accuracy does not depend on units.
@@ -95,6 +96,7 @@ def simulate(
     values = overrides(system, params)
     given = 0 if initial_state is None else initial_state
     start = state_vector(system, given, "initial_state", values)
+    check_start(system, start)
     pulsed = lower_pulsed(system, values, live)
     lowered = pulsed.flow
     rtol = arguments.number(rtol, "rtol", 1e-14, 0.1)
