@@ -72,9 +72,7 @@ class Estimator(Block):
         self._may_be_missing = plant.output_labels
         self._structure = (ssm := self._state_space()).structure
         self._lowest = [family.lowest for family in self._structure.families]
-        # What the states cov[i][j] are measured from: see `discrete_filter` and `stored`.
-        holds_change = method.name != "mhe" and not (plant.dt and self._is_wide)
-        self._origin = ssm.prior[n:].reshape(n, n) * holds_change
+        self._prior_covariance = ssm.prior[n:].reshape(n, n)
         if not plant.dt and max(self._lowest) > 0:
             self._advice = 'On the log scale no count may be zero: for zeros, use scale="sqrt".'
         super().__init__(
@@ -109,24 +107,47 @@ class Estimator(Block):
         return Lowered(graph, values, (None,) * len(values))
 
     def _check_start(self, state: np.ndarray) -> None:
-        n = self.noutputs
+        n, prior = self.noutputs, self.initial_state
+        advice = (
+            f"A start that is left out is zero: give {self.name} its .initial_state, the prior."
+        )
         for i, scale in enumerate(self._structure.states.names):
             # On the square-root scale a map can leave zero, but a flow's rate there is infinite.
             if state[i] <= 0 and (scale == "log" or (scale == "sqrt" and not self.dt)):
                 raise ArgumentError(
                     f"{self.name} starts at {self.output_labels[i]} = {state[i]:g}, but on the "
-                    f"{scale} scale an estimate must be positive. A start that is left out is "
-                    f"zero: give {self.name} its .initial_state, which stands for its prior."
+                    f"{scale} scale an estimate must be positive. "
+                    + (advice if prior[i] > 0 else "Give it a small positive value in initial=.")
                 )
+        if (
+            not self.dt
+            and not state.any()
+            and self._has_rates(prior)
+            and not self._has_rates(state)
+        ):
+            raise ArgumentError(
+                f"{self.name} starts at zero, where its model, or the logarithm of an output, has "
+                f"no finite value or slope. {advice}"
+            )
         if (entries := state[n : n + n * (n + 1) // 2]).any():
             self._check_covariance(entries)
 
+    def _has_rates(self, state: np.ndarray) -> bool:
+        """Tell whether a state's rates are finite, under counts of 1 and the usual inputs."""
+        lowered, u = (
+            self._lower({}, ()),
+            np.append(np.ones(self.plant.noutputs), self.plant._usual_u),
+        )
+        return bool(np.isfinite(lowered.graph.update(0, state, u, lowered.values)[0]).all())
+
     def _check_covariance(self, entries: np.ndarray) -> None:
         """Refuse states ``cov[i][j]`` that give some direction a negative variance."""
-        P, upper = self._origin.copy(), np.triu_indices(self.noutputs)
-        P[upper] += entries
-        # The tolerance allows for the error of the run that gave them.
-        slack = 1e-6 * (np.abs(np.diag(P)) + np.diag(self._origin))
+        is_change = self.method != "mhe" and not (self.dt and self._is_wide)
+        P = self._prior_covariance * is_change
+        P[np.triu_indices(self.noutputs)] += entries
+        # The run that gave them had rounding errors, or in a flow those of its solver.
+        error = 1e-12 if self.dt else 1e-6
+        slack = 1e-6 * np.abs(np.diag(P)) + error * np.diag(self._prior_covariance)
         sd = np.sqrt(np.maximum(slack, 1e-12 * slack.max()) + 1e-200)
         if np.linalg.eigvalsh(P / np.outer(sd, sd), "U")[0] < -1:
             raise ArgumentError(

@@ -150,6 +150,7 @@ class SampledLoop(Loop):
 
 
 def _exact_map(flow: Model, step: float) -> Model:
+    flow = flow._changed(defaults={})  # `trials` takes the noise from the flow itself
     try:
         return flow.discretize(step, "exact")
     except ArgumentError:

@@ -5,9 +5,10 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
-from ecoobs.errors import ArgumentError, listing, plural
+from ecoobs.errors import ArgumentError, listing, plural, warn
 from ecoobs.graph.frontend import equations
 from ecoobs.support import arguments
 from ecoobs.systems.lags import PastValue, given_past
@@ -79,8 +80,9 @@ def resolve_defaults(model: Any, noise: Any, initial: Any, initial_sd: Any) -> t
     )
 
 
-def per_step(defaults: Mapping[str, Any], step: float) -> Mapping[str, Any]:
-    """Turn a flow's process noise, per square root of time, into that of a map."""
+def per_step(model: Any, step: float) -> Mapping[str, Any]:
+    """Give a flow's defaults, with its process noise turned into that of one step of a map."""
+    defaults = model._definition.defaults
     noise, factor = defaults.get("noise"), math.sqrt(step)
     if noise is None or (level := noise.process) is None:
         return defaults
@@ -88,10 +90,28 @@ def per_step(defaults: Mapping[str, Any], step: float) -> Mapping[str, Any]:
     def scaled(sd: Any) -> Any:
         if isinstance(sd, Covariance):
             return dataclasses.replace(Covariance.of(np.array(sd) * step, "noise"), names=sd.names)
+        if isinstance(sd, str) and _is_seasonal(sd, model, step):
+            warn(
+                f"The process noise {sd!r} changes within a step of {step:g}, but a map has one "
+                "level for each step. Give the map its own with with_defaults(noise=...), or take "
+                "a shorter step."
+            )
         return f"({sd})*{factor!r}" if isinstance(sd, str) else sd * factor
 
     level = {k: scaled(v) for k, v in level.items()} if isinstance(level, dict) else scaled(level)
     return {**defaults, "noise": dataclasses.replace(noise, process=level)}
+
+
+def _is_seasonal(text: str, model: Any, step: float) -> bool:
+    """Tell whether a level often changes by over a third within a step, in the first hundred."""
+    if "t" not in (names := {*equations.parse(text).variables}):
+        return False
+    values = {k: model._usual_values.get(k, 1) for k in names - {"t", *equations.CONSTANTS}}
+    t = ca.SX.sym("t")
+    level = equations.evaluate([text], t, {k: ca.SX(float(v)) for k, v in values.items()})
+    times = step * (np.arange(100 * 50)[None] + 0.5) / 50
+    sd = np.abs(ca.Function("level", [t], [level])(times).full().reshape(100, 50))
+    return bool(np.mean(sd.min(axis=1) < sd.max(axis=1) * 2 / 3) > 0.1)
 
 
 def _by_state(model: Any, value: Any, what: str) -> dict[str, Any]:

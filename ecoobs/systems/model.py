@@ -341,7 +341,7 @@ class Model(Block):
         return self._changed(
             scheme=(step, method, count),
             disturbances={k: v._discretized(step) for k, v in self.disturbances.items()},
-            defaults=per_step(self._definition.defaults, step),
+            defaults=per_step(self, step),
         )
 
     def with_defaults(

@@ -5,6 +5,7 @@ import warnings
 from dataclasses import replace
 from functools import cached_property, partial
 
+import control
 import numpy as np
 from scipy import stats
 
@@ -432,6 +433,22 @@ def block_given_mean_counts(subject, method):
     estimator = block(Subject(replace(case, initial_sd=wide), subject.model), method)
     run = eo.simulate(estimator, times, inputs, {})
     np.testing.assert_allclose(estimates(run, "A"), truth["A"][:, 0], rtol=0.1, atol=1e-6)
+
+
+@check(lambda case: case.dt and case.linear and "a" in case.params)
+def loop_params(subject):
+    """A run's parameter reaches the plant, and not another block's of the same name."""
+    case = subject.distinct.case
+    still = dict(process=dict.fromkeys(case.process, 0), correlation=0, ahead=0)
+    changed = replace(case, params=case.params | {"a": 0.02}, **still)
+    truth = reference.simulate(changed, 1, subject.random("truth"), known_start=True)
+    signals = dict(inputs=list(case.outputs), outputs="own", dt=case.dt)
+    reader = control.nlsys(None, lambda t, x, u, p: p["a"], params={"a": 7}, **signals)
+    loop, inputs = eo.monitor(subject.model, reader), case.series(columns=False) or 0
+    start = eo.simulate(subject.model, case.timepts[:1], 0, case.initial).x[:, 0]
+    run = eo.simulate(loop, case.timepts, inputs, start, params={"a": 0.02})
+    np.testing.assert_allclose(run.states["A"], truth["A"][:, 0], rtol=1e-6)
+    assert (run.outputs["own"] == 7).all()
 
 
 @check(lambda case: case.dt and case.linear)

@@ -125,3 +125,56 @@ def test_a_disturbed_input_gets_an_estimate_of_the_value_that_acts(step):
     assert run.outputs["E_hat"][[0, -1]] == pytest.approx([0.4, 0.6])
     (panel,) = [axes for axes in eo.plot_tracking(run, ["E"]).axes if axes.lines][:1]
     assert len(panel.lines) == 1  # the value that is set is not the truth
+
+
+def regulated(dt, read=lambda p: p["K"], declared=True):
+    """A plant whose capacity is K, under a controller whose gain is K too."""
+    text = "N*exp(r*(1 - N/K) - E)" if dt == "map" else "r*N*(1 - N/K) - E*N"
+    plant = eo.Model.from_equations({"N": text}, {"r": 0.5, "K": 100}, {"E": 0}, int(dt == "map"))
+    obs = eo.observer(plant.discretize(1, "exact") if dt in ("sampled", "mixed") else plant)
+    rule = control.nlsys(
+        lambda t, x, u, p: 0 * x,
+        lambda t, x, u, p: p["c"] * read(p) * u,
+        params={"c": 1} | ({"K": 0.002} if declared else {}),
+        **dict(states=1, inputs="N", outputs="E", dt={"map": 1, "sampled": 2}.get(dt, 0)),
+    )
+    return eo.monitor(plant, obs, rule)
+
+
+@pytest.mark.parametrize("dt", ["map", "flow", "sampled", "mixed"])
+def test_a_runs_parameter_reaches_the_plant_and_not_a_controllers_namesake(dt):
+    loop, times, params = regulated(dt), np.arange(60), {"K": 120, "c": 2}
+    rest = 0.5 / (0.5 / 120 + 2 * 0.002)
+    run = eo.simulate(loop, times, 0, [50, 50, 0], params=params)
+    plain = control.input_output_response(loop, times, 0, run.x[:, 0], params=params)
+    assert_allclose([run.x[0, -1], plain.x[0, -1]], rest, rtol=2e-3)
+
+
+def test_a_controller_keeps_its_default_but_takes_a_value_that_it_lacks():
+    default = regulated("map", read=lambda p: p.get("K", 0.002), declared=False)
+    lacking = regulated("map", read=lambda p: 0.24 / p["K"], declared=False)
+    for loop in (default, lacking):
+        run = eo.simulate(loop, range(60), 0, [50, 50, 0], params={"K": 120})
+        assert run.x[0, -1] == pytest.approx(0.5 / (0.5 / 120 + 0.002))
+
+
+def test_a_name_that_two_other_blocks_value_differently_is_refused():
+    plant = eo.Model.from_equations({"N": "1 - N - E"}, inputs=["E"])
+    obs = eo.Model.from_equations({"N_hat": "g*(N - N_hat)"}, {"g": 5}, ["N"])
+    rule = eo.Model.from_equations({"E": "g*N_hat - E"}, {"g": 0.1}, ["N_hat"])
+    with pytest.raises(eo.EcoobsError, match="their own g"):
+        eo.simulate(eo.monitor(plant, obs, rule), [0, 1], 0, 1, params={"g": 2})
+
+
+@pytest.mark.parametrize("make", [eo.observer, eo.estimator])
+def test_an_observer_alone_says_that_it_keeps_its_parameters(make):
+    plant = eo.Model.from_equations({"N": "0.5*N + b"}, {"b": 2}, dt=1)
+    obs, times = make(plant, noise=eo.Noise(0.1, 0.1)), np.arange(3)
+    start = getattr(obs, "initial_state", [4])
+    with pytest.warns(eo.EcoobsWarning, match="cannot set b.*with_params"):
+        control.input_output_response(obs, times, 4, start, params={"b": 3})
+    with pytest.raises(eo.EcoobsError, match="cannot set b.*with_params"):
+        eo.simulate(obs, times, 4, start, params={"b": 3})
+    # Within an interconnection the value is the plant's, and there is nothing to say.
+    wired = control.interconnect([plant, obs], inputs=[], outputs=["N", "N_hat"])
+    assert control.input_output_response(wired, times, 0, [4, start], params={"b": 3}).y[0, 1] == 5

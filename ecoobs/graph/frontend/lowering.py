@@ -11,7 +11,7 @@ import casadi as ca
 import control
 import numpy as np
 
-from ecoobs.errors import ArgumentError, quiet
+from ecoobs.errors import ArgumentError, EcoobsError, quiet
 from ecoobs.graph.frontend.call import Function
 from ecoobs.graph.frontend.inspection import parameters_read
 from ecoobs.graph.frontend.interface import BlockInterface, Params, interface
@@ -119,8 +119,20 @@ def handed_down(system: Any, params: Params) -> Iterator[tuple[Any, Params, Coll
     shared = {**system.params, **params}
     withheld = interface(system)._withheld(shared)
     for i, block in enumerate(system.syslist):
-        kept = withheld if i else ()
+        kept = {*withheld} if i else set()
+        kept -= {name for name in kept & shared.keys() if _needs(block, shared, name)}
         yield block, {name: value for name, value in shared.items() if name not in kept}, kept
+
+
+def _needs(block: Any, params: Params, name: str) -> bool:
+    """Tell whether a block reads a parameter for which it has neither a value nor a default."""
+    if name in parameters(block) or name not in undeclared_parameters(block, params):
+        return False
+    try:
+        lower(block, {key: value for key, value in params.items() if key != name})
+    except EcoobsError:
+        return True
+    return False
 
 
 def lower_matrices(*matrices: Any) -> Lowered:

@@ -1,13 +1,17 @@
 """Missing counts, NaN, as inputs of a system."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ecoobs.errors import ArgumentError, listing
-from ecoobs.graph.frontend.interface import interface
-from ecoobs.graph.graph import Graph, derived, split
+from ecoobs.graph.frontend.interface import MISSING, Params, interface
+from ecoobs.graph.frontend.lowering import handed_down, lower
+from ecoobs.graph.frontend.pulsed import wired_blocks
+from ecoobs.graph.frontend.wiring import wire
+from ecoobs.graph.graph import Graph, Lowered, derived, split
 from ecoobs.graph.ode.pulsed import integrate_pulsed
 from ecoobs.graph.pulses import Pulsed
 
@@ -34,39 +38,53 @@ def count_inputs(system: Any) -> list[str]:
     """
     if (declared := interface(system))._definition:
         return count_inputs(declared._definition.source)
-    if not (blocks := declared._blocks):
-        return list(declared._may_be_missing)
+    if not declared._blocks or declared._keeps_params:
+        return may_be_missing(system)
+    feeds = _count_sources(system).any(axis=0)
+    return [label for label, each in zip(system.input_labels, feeds, strict=True) if each]
+
+
+def _count_sources(system: Any) -> np.ndarray:
+    """Tell, for each block input that is a count from outside, which inputs it is made from."""
+    blocks = system.syslist
     is_count = np.concatenate([np.isin(each.input_labels, count_inputs(each)) for each in blocks])
-    if not is_count.any():
-        return []
     readers = np.repeat(range(len(blocks)), [block.ninputs for block in blocks])
     makers = np.repeat(range(len(blocks)), [block.noutputs for block in blocks])
     links, is_static = system.connect_map != 0, np.array([not each.nstates for each in blocks])
     # Entry (i, j) tells whether block input j reaches block input i through blocks with no states.
-    passes = links @ ((makers[:, None] == readers) & is_static[readers])
-    reaches = np.eye(len(readers), dtype=bool)[is_count]
-    for _ in blocks:
-        reaches |= reaches @ passes
-    from_outside = ~(reaches @ links)[:, ~is_static[makers]].any(axis=1)
-    feeds = (reaches[from_outside] @ (system.input_map != 0)).any(axis=0)
-    return [label for label, each in zip(system.input_labels, feeds, strict=True) if each]
+    reaches = np.diag(is_count)
+    for _ in range(is_static.sum()):
+        reaches = reaches | reaches @ links @ ((makers[:, None] == readers) & is_static[readers])
+    follows_a_state = (reaches @ links)[:, ~is_static[makers]].any(axis=1)
+    return reaches @ (system.input_map != 0) & ~follows_a_state[:, None]
 
 
-def never_held(system: Any, signals: list[np.ndarray]) -> np.ndarray:
-    """Tell which inputs are missing at the steps that a run skips: the series of counts.
+def lower_skipping(system: Any, params: Params) -> Lowered:
+    """Lower a system with a flag for each input, after the inputs. It marks a count as missing.
 
-    Holding a count would feed it again, as if it were new. One number is a count at every step.
+    Only observers and estimators see that. Any other block still reads the input's value.
     """
-    is_series = np.array([each.size > 1 for each in signals], dtype=bool)
-    counts = is_series & np.isin(system.input_labels, count_inputs(system))
-    if (refused := counts & ~np.isin(system.input_labels, may_be_missing(system))).any():
+    if not (shared := {*count_inputs(system)} - {*may_be_missing(system)}):
+        lowered = lower(system, params, (MISSING,))
+        return lowered._replace(graph=_flagged(lowered.graph))
+    if not wired_blocks(system):
         raise ArgumentError(
-            f"timepts skip steps, at which there is no count of "
-            f"{listing(np.array(system.input_labels)[refused])}. Only observers and estimators can "
-            "do without one, but another block reads it too. Give a count at every step, or wire "
-            "it to them alone."
+            f"timepts skip steps, at which there is no count of {listing(sorted(shared))}. Within "
+            f"{system.name}, more than observers and estimators read it. Give a count at every "
+            "step, or simulate the interconnection itself, and not a Model made from it."
         )
-    return counts
+    sizes = [block.ninputs for block in system.syslist]
+    ends = np.repeat(np.cumsum(sizes), sizes)  # each block's flags follow its inputs
+    feed, sources = system.input_map, _count_sources(system)
+    wiring = SimpleNamespace(
+        name=system.name,
+        syslist=system.syslist,
+        connect_map=np.insert(system.connect_map, ends, 0, axis=0),
+        input_map=np.insert(np.hstack([feed, 0 * feed]), ends, np.hstack([0 * feed, sources]), 0),
+        output_map=np.insert(system.output_map, system.connect_map.shape[1] + ends, 0, axis=1),
+    )
+    blocks = handed_down(system, params)
+    return wire(wiring, [lower_skipping(block, own) for block, own, _ in blocks])
 
 
 def has_gaps(system: Any, times: np.ndarray, u: np.ndarray) -> bool:

@@ -23,7 +23,7 @@ from ecoobs.support import arguments, report
 from ecoobs.systems.blocks import check_start, overrides, state_vector
 from ecoobs.systems.layout import shown
 from ecoobs.systems.runs.inputs import as_rows, input_signals, usual_inputs
-from ecoobs.systems.runs.missing import has_gaps, integrate_with_gaps, never_held
+from ecoobs.systems.runs.missing import count_inputs, has_gaps, integrate_with_gaps, lower_skipping
 from ecoobs.systems.runs.step_checks import Trajectory, check_ripples, check_scheme, diagnosed_steps
 from ecoobs.systems.timebase import Map
 
@@ -87,10 +87,8 @@ def simulate(
     times = arguments.increasing(timepts, "timepts")
     usual = usual_inputs(system) if arguments.is_named(inputs) else {}
     signals = input_signals(inputs, system.input_labels, times, usual, gaps=True)
-    u, unheld = as_rows(signals, times), np.zeros(len(signals), dtype=bool)
-    if signals and _skips_steps(system.dt, times):
-        unheld = never_held(system, signals)
-    live = (MISSING,) if has_gaps(system, times, u) or unheld.any() else ()
+    u = as_rows(signals, times)
+    live = (MISSING,) if has_gaps(system, times, u) else ()
     if initial_state is None:
         initial_state = initial_state_of(system)
     values = overrides(system, params)
@@ -113,8 +111,10 @@ def simulate(
             explained(system.name, system.state_labels, advice),
             diagnosed_steps(system, values, times, u),
         ):
-            if system.dt:
-                x = _run_map(lowered, system.dt, times, start, u, unheld)
+            if (unheld := _skipped_counts(system, times, signals)) is not None:
+                x = _run_map(lower_skipping(system, values), system.dt, times, start, u, unheld)
+            elif system.dt:
+                x = _run_map(lowered, system.dt, times, start, u)
             else:
                 x = integrate_with_gaps(pulsed, times, start, u[:-1], u[1:], rtol, floor)
             if raised.error is not None:
@@ -213,8 +213,16 @@ def cause() -> str:
     )
 
 
-def _skips_steps(dt: float | None, times: np.ndarray) -> bool:
-    return bool(dt and dt is not True and (np.diff(times) > 1.5 * dt).any())
+def _skipped_counts(system: Any, times: np.ndarray, signals: list[np.ndarray]) -> np.ndarray | None:
+    """Tell which inputs are series of counts, or give None unless a map's run skips some.
+
+    To hold a count would feed it again, as if it were new. One number is a count at every step.
+    """
+    dt, is_series = system.dt, np.array([each.size > 1 for each in signals])
+    if not dt or dt is True or not is_series.any() or (np.diff(times) < 1.5 * dt).all():
+        return None
+    counts = is_series & np.isin(system.input_labels, count_inputs(system))
+    return counts if counts.any() else None
 
 
 def _run_map(
@@ -223,9 +231,12 @@ def _run_map(
     times: np.ndarray,
     start: np.ndarray,
     u: np.ndarray,
-    unheld: np.ndarray,
+    unheld: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Give a map's states. Over skipped steps the inputs are held, and the `unheld` are NaN."""
+    """Give a map's states, with its inputs held over skipped steps.
+
+    With `unheld`, the map is from `lower_skipping`, and those inputs are flagged at such steps.
+    """
     if dt is True and len(times) > 1:  # the step is not stated: python-control takes it from these
         dt = times[1] - times[0]
         if np.ptp(np.diff(times)) > 1e-4 * dt:
@@ -244,7 +255,8 @@ def _run_map(
         every = np.arange(first, min(first + _BATCH, steps[-1]) + 1)
         rows = np.searchsorted(steps, every, side="right") - 1
         held = u[rows]
-        held[np.ix_(steps[rows] < every, unheld)] = np.nan
+        if unheld is not None:
+            held = np.hstack([held, np.outer(steps[rows] < every, unheld)])
         run = iterate(lowered, times[0] + dt * every, start, held)
         wanted = slice(*np.searchsorted(steps, [first, every[-1] + 1]))
         states[wanted], start = run[steps[wanted] - first], run[-1]

@@ -118,3 +118,59 @@ def test_its_memory_is_the_change_from_the_priors_covariance():
     walk = eo.Model.from_equations({"x": "x"}, dt=1)
     block = eo.estimator(walk, noise=eo.Noise(1, 2, "linear"), initial=[0], initial_sd=2)
     assert_allclose(block.dynamics(0, block.initial_state, [6]), [3, 2 + 1 - 4])
+
+
+GROWTH = eo.Model.from_equations({"N": "0.2*N*(1 - N/100)"})
+
+
+@pytest.mark.parametrize("step", [None, 1])
+def test_a_state_is_restored_only_where_its_variance_is_positive(step):
+    plant, times = GROWTH.discretize(step) if step else GROWTH, np.arange(6)
+    wide, narrow = (eo.estimator(plant, noise=eo.Noise(0.03, 0.2), initial_sd=s) for s in (1, 0.1))
+    saved = eo.simulate(wide, times, 90).x[:, -1]
+    resumed = eo.simulate(wide, times, 90, saved).x[:, -1]
+    assert_allclose(resumed, eo.simulate(wide, [0, 10], 90).x[:, -1], rtol=1e-6)
+    loop = eo.monitor(GROWTH, narrow)
+    for attempt in (
+        lambda: eo.simulate(narrow, times, 90, saved),
+        lambda: eo.simulate(loop, times, 0, [[90], saved]),
+        lambda: eo.trials(loop, times, [[90], saved], noise=eo.Noise(0.1, 0.1), runs=2),
+        lambda: control.input_output_response(narrow, times, 90, saved),
+        lambda: control.input_output_response(loop, times, 0, [90, saved]),
+    ):
+        with pytest.raises(eo.EcoobsError, match="negative variance.*initial_sd"):
+            attempt()
+
+
+def test_a_correlation_above_one_is_refused(cycle, noise):
+    block = eo.estimator(cycle.discretize(1, "rk4"), noise=noise, initial_sd=0.5)
+    with pytest.raises(eo.EcoobsError, match="negative variance"):
+        eo.simulate(block, range(2), 9, {"cov[0][1]": 0.3})
+
+
+@pytest.mark.parametrize("scale", ["log", "sqrt", "linear"])
+def test_python_controls_default_start_is_explained(scale):
+    block = eo.estimator(GROWTH, noise=eo.Noise(0.1, eo.LogNormal(0.2), scale))
+    for system, inputs in ((block, 50), (eo.monitor(GROWTH, block), 0)):
+        with pytest.raises(eo.EcoobsError, match=r"starts at (N_hat = 0|zero).*\.initial_state"):
+            control.input_output_response(system, [0, 1], inputs)
+
+
+@pytest.mark.parametrize("error", [eo.Poisson(), eo.NegativeBinomial(2)])
+@pytest.mark.parametrize(("scale", "sd"), [("log", 2), ("sqrt", 3), ("linear", 10)])
+def test_expected_counts_leave_an_exact_estimate_exact(error, scale, sd):
+    plant = GROWTH.discretize(1).observe(y="0.005*N")
+    block = eo.estimator(plant, noise=eo.Noise(0, error, scale), initial=[10], initial_sd=sd)
+    run = eo.simulate(eo.monitor(plant, block), range(30), 0, [[10], {}])
+    assert_allclose(run.outputs["N_hat"], run.states["N"], rtol=1e-4)
+
+
+def test_a_flows_default_noise_is_converted_for_its_map():
+    for level in (0.2, "0.2", {"N": 0.2}, np.array([[0.04]]), "where(t < 5, 0.2, 0.4)"):
+        walk = eo.Model.from_equations({"N": "0*N"}).with_defaults(noise=eo.Noise(level, 0.1))
+        runs = eo.trials(walk.discretize(0.25), [0, 4], [1], runs=2000)
+        assert np.log(runs["N"].iloc[-1]).std() == pytest.approx(0.4, rel=0.06)
+    seasonal = walk.with_defaults(noise=eo.Noise("0.2*(1 + sin(2*pi*t))", 0.1))
+    seasonal.discretize(0.002)
+    with pytest.warns(eo.EcoobsWarning, match="changes within a step of 1"):
+        seasonal.discretize(1, "exact")

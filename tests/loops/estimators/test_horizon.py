@@ -171,3 +171,11 @@ def test_python_control_is_not_handed_the_nan_of_a_start_at_zero():
     block = eo.estimator(plant, noise=eo.Noise(0.1, 0.1), method="mhe", horizon=2)
     with pytest.raises(eo.EcoobsError, match="N_hat = 0"):
         control.input_output_response(block, np.arange(3), 70)
+
+
+def test_the_longest_horizon_that_a_refusal_names_is_taken():
+    plant = eo.Model.from_equations({"N": "0.5*N + 2"}, dt=1)
+    options = dict(noise=eo.Noise(0.1, 0.1), method="mhe")
+    with pytest.raises(eo.EcoobsError, match="horizon can be at most 399, not 400"):
+        eo.estimator(plant, horizon=400, **options)
+    assert eo.monitor(plant, eo.estimator(plant, horizon=399, **options)).nstates == 1999
