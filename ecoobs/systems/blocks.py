@@ -153,7 +153,7 @@ class Block(BlockInterface, control.NonlinearIOSystem):
 
     def _update_params(self, params: Params | None) -> None:
         if params and self._keeps_params and not isinstance(params, _KeptParams):
-            own = (plant_of(self) or self).params
+            own: Any = (plant_of(self) or self).params
             if changed := [k for k, v in params.items() if not np.array_equal(v, own.get(k))]:
                 warn(_kept(self, changed))
         self._bind(params, is_start=True)

@@ -40,7 +40,7 @@ def count_inputs(system: Any) -> list[str]:
         return count_inputs(declared._definition.source)
     if not declared._blocks or declared._keeps_params:
         return may_be_missing(system)
-    feeds = _count_sources(system).any(axis=0)
+    feeds = np.count_nonzero(_count_sources(system), axis=0)
     return [label for label, each in zip(system.input_labels, feeds, strict=True) if each]
 
 
