@@ -95,8 +95,12 @@ class Graph:
 
     @functools.cached_property
     def is_autonomous(self) -> bool:
-        """Whether neither the update nor the output depends on the time."""
-        return not self.reads_time and not reads(self.h, self.t).any()
+        """Whether neither the update nor the output depends on the time, from time 0 on."""
+        both = ca.vertcat(self.f, self.h)
+        if not reads(both, self.t).any():
+            return True
+        # CasADi simplifies |t| < 0 to 0, which removes what holds only at negative times.
+        return not reads(ca.substitute(both, self.t, ca.fabs(self.t)), self.t).any()
 
 
 class Lowered(NamedTuple):

@@ -178,9 +178,11 @@ def pulsed_map(
         state, close, faults = x, resolution(t, step), ca.SX.zeros(graph.nx)
         for pulse in pulses:
             (first, *_), every = pulse.schedule
-            # Then the map is the same at every step, and stays autonomous.
-            is_always = every and math.isclose(every, step) and first < step * (1 - 1e-9)
-            is_due = 1 if is_always else pulse.schedule.following(t - close) < t + step - close
+            if every and math.isclose(every, step) and first < step * (1 - 1e-9):
+                # It is in every step from time 0 on. `t < 0` lets `Graph.is_autonomous` see that.
+                is_due = 1 - (t < 0) * (t + step - close <= first)
+            else:
+                is_due = pulse.schedule.following(t - close) < t + step - close
             jumped = pulse.graph.update.function(t, state, u, p[: pulse.graph.nparams, :])
             after = ca.if_else(is_due, jumped, state)
             state, faults = after, faults + fault(pulse.populations, state, after)

@@ -217,6 +217,8 @@ def _warn_if_time_varying(model: Model, found: list[Equilibrium]) -> None:
 def changes_later(model: Model, x: np.ndarray, u: np.ndarray) -> bool:
     """Tell whether the update at a point may differ, at some later time, from that at time 0."""
     lowered = lower(model)
+    if lowered.graph.is_autonomous:
+        return False
     A, *_ = lowered.matrices(0, x, u)
     tolerance = 1e-6 * np.abs(np.nan_to_num(A)) @ np.abs(x)
     with np.errstate(all="ignore"):

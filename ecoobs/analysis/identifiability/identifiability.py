@@ -175,7 +175,7 @@ def _typical_point(model: Model, listed: list[str]) -> np.ndarray:
     x = np.zeros(model.nstates)
     # The equilibrium is only a scale: a linear model needs none, and a changing one has none.
     graph = lower(model).graph
-    if not (graph.is_linear or graph.reads_time):
+    if not graph.is_linear and (graph.is_autonomous or not graph.reads_time):
         with contextlib.suppress(EcoobsError):
             x = equilibrium_state(model).copy()
     for name, exosystem in model.disturbances.items():
