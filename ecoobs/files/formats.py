@@ -12,8 +12,9 @@ from ecoobs.graph.frontend import equations
 Table = dict[str, Any]
 
 
-def _has_lags(table: Table) -> bool:
-    return any(equations.parse(text).keys(equations.Lag) for text in table["equations"].values())
+def _has_lags(*sections: Table) -> bool:
+    texts = (text for section in sections for text in section.values())
+    return any(equations.parse(text).keys(equations.Lag) for text in texts)
 
 
 def _has_new_noise(table: Table) -> bool:
@@ -28,12 +29,16 @@ def _has_new_noise(table: Table) -> bool:
 # For each format after the first, tests of a model's table for what it added.
 _ADDED: dict[int, list[Callable[[Table], Any]]] = {
     2: [
-        _has_lags,
+        lambda table: _has_lags(table["equations"]),
         _has_new_noise,
         lambda table: "priors" in table,
         lambda table: "pulse" in table,
         lambda table: table.get("discretize", {}).get("method") == "exact",
         lambda table: table.get("disturb", {}).keys() & table.get("inputs", {}).keys(),
+    ],
+    3: [
+        lambda table: _has_lags(table.get("observe", {}), table.get("measurements", {})),
+        lambda table: _has_lags(*(pulse["changes"] for pulse in table.get("pulse", []))),
     ],
 }
 FORMATS = (1, *_ADDED)

@@ -1,5 +1,6 @@
 """What a model is, as plain data: a source, and what has been done to it."""
 
+import dataclasses
 import functools
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ecoobs.graph.frontend import equations, transforms
-from ecoobs.graph.frontend.lags import Chain
+from ecoobs.graph.frontend.lags import Chain, positions
 from ecoobs.graph.frontend.lowering import Params, lower
 from ecoobs.graph.frontend.pulsed import has_pulses, lower_pulsed, unchanged
 from ecoobs.graph.frontend.transforms import Names
@@ -50,7 +51,7 @@ class Definition:
     scheme
         The step, the method and the number of substeps, if the source is discretised.
     chains
-        What holds the past, for the lags in the equations.
+        What holds the past, for the lags in the equations, the pulses and the outputs.
     pulses
         Those that `Model.pulse` has added. With `skips_pulses`, a flow has none at all.
     disturbances
@@ -79,8 +80,36 @@ class Definition:
 
     @property
     def signals(self) -> Names:
-        """The names, other than parameters, that an output's equation may use."""
+        """The names, other than parameters, that an output's equation is evaluated in."""
         return self.outputs + self.inputs + self.own_states
+
+    @property
+    def readable(self) -> Names:
+        """The names, other than parameters, for the text of an output or a pulse."""
+        return self.outputs + self.inputs + self.states + self.exposed
+
+    def internal(self, params: Params) -> list[str]:
+        """Name the states of the chains that stay, whatever is observed. Text may read them too."""
+        texts = self.source if isinstance(self.source, tuple) else ()
+        chains = lags.chains(texts, self.states, self._values(params), self.dt)
+        return [label for label, _ in lags.labels(chains)]
+
+    def with_chains(self, params: Params) -> "Definition":
+        """Give it the chains that its equations, pulses and outputs need, in that order."""
+        texts = [
+            *(self.source if isinstance(self.source, tuple) else ()),
+            *(text for rule in self.pulses for text in rule.changes.values()),
+            *(self.observed or {}).values(),
+        ]
+        chains = lags.chains(texts, self.states, self._values(params), self.dt)
+        if varying := lags.fixed_delays(chains) & {*self.exposed, *self.disturbances}:
+            raise lags.fixed_delay(min(varying))
+        return dataclasses.replace(
+            self, chains=chains, defaults=lags.kept_defaults(self.defaults, self.chains, chains)
+        )
+
+    def _values(self, params: Params) -> Params:
+        return {**params, **{name: self.nominal[name] for name in self.exposed}}
 
     @functools.cached_property
     def own_states(self) -> Names:
@@ -124,14 +153,12 @@ class Definition:
         """The role of each state."""
         count = sum(exosystem.nstates for exosystem in self.disturbances.values())
         if isinstance(self.source, tuple):
-            sources = [self.states.index(state) for _, state in lags.labels(self.chains)]
-            roles = (Role.POPULATION,) * len(self.states) + (Role.LAG,) * len(sources)
-            pasts = tuple(
-                Past(i, k, bool(self.dt)) for i, k in enumerate(sources, len(self.states))
-            )
+            roles, pasts = Layout((Role.POPULATION,) * len(self.states))
         else:
             roles, pasts = layout_of(self.source)
-        return Layout(roles + (Role.EXOSYSTEM,) * count, pasts)
+        sources = [self.states.index(state) for _, state in lags.labels(self.chains)]
+        pasts += tuple(Past(i, k, bool(self.dt)) for i, k in enumerate(sources, len(self.states)))
+        return Layout(roles + (Role.LAG,) * len(sources) + (Role.EXOSYSTEM,) * count, pasts)
 
     @property
     def has_pulses(self) -> bool:
@@ -153,15 +180,17 @@ class Definition:
 
     def before_steps(self, params: Params, live: Collection[str] = ()) -> Pulsed:
         """Lower the source with its outputs and pulses. Exosystems' signals are its last inputs."""
-        values = {**params, **{name: self.nominal[name] for name in self.exposed}}
+        values = self._values(params)
+        lags.check_delays(self.chains, values, self.dt)
         if isinstance(self.source, tuple):
-            lags.check_delays(self.chains, values, self.dt)
             names = self.states, self.inputs, (*values,)
             graph = transforms.from_equations(self.source, *names, self.chains)
             vector = np.fromiter(values.values(), float, len(values))
             system = Pulsed(Lowered(graph, vector, (*values,)))
         else:
             system = lower_pulsed(self.source, values, {*live, *self.exposed, *self.disturbances})
+            if self.chains:
+                system = self._with_chains(system, values)
         if self.skips_pulses:
             system = Pulsed(system.flow)
         elif self.pulses:
@@ -169,8 +198,10 @@ class Definition:
             system = system._replace(pulses=tuple(each.under(live) for each in system.pulses))
         if self.observed is not None:
             texts, signals = (*self.observed.values(),), (*map(alias, self.outputs), *self.signals)
-            read = _read(texts, values, signals)
-            system = system.transformed(lambda s: transforms.observed(s, texts, signals, read))
+            read, taps = _read(texts, values, signals), positions(self.chains, self.states)
+            system = system.transformed(
+                lambda s: transforms.observed(s, texts, signals, read, taps)
+            )
         changes = [(name, "replace", 1.0) for name in self.exposed]
         changes += [(name, each.effect, each.gain) for name, each in self.disturbances.items()]
         return system.transformed(lambda s: transforms.varied(s, changes, self.inputs))
@@ -227,15 +258,27 @@ class Definition:
         copies = tuple(past.state for past in self.layout.pasts if past.is_copy)
         return flow._replace(graph=pulsed_map(flow.graph, pulses, float(self.step or 0), copies))
 
+    def _with_chains(self, system: Pulsed, values: Params) -> Pulsed:
+        """Append the chains to a source that is not made of equations."""
+        read = {k: values[k] for k in sorted(lags.free_delays(self.chains)) if k in values}
+
+        def extended(part: Lowered, is_jump: bool = False) -> Lowered:
+            part = transforms.with_parameters(part, read)
+            graph = transforms.with_chains(part.graph, self.chains, self.states, (*read,), is_jump)
+            return part._replace(graph=graph)
+
+        return system.transformed(extended, functools.partial(extended, is_jump=True))
+
     def _with_pulses(self, system: Pulsed, values: Params) -> Pulsed:
         texts = [text for rule in self.pulses for text in rule.changes.values()]
         read, roles = _read(texts, values, self.signals), self.layout.roles
         flow, pulses = system.transformed(lambda s: transforms.with_parameters(s, read))
+        taps = positions(self.chains, self.states)
         for changes, schedule in self.pulses:
             places = {self.own_states.index(name): name for name in changes}
             jumps = tuple((i, changes[name]) for i, name in places.items())
             populations = tuple((i, k) for i, k in places.items() if roles[i] is Role.POPULATION)
-            graph = transforms.jump(flow.graph, jumps, self.signals, (*read,))
+            graph = transforms.jump(flow.graph, jumps, self.signals, (*read,), taps)
             pulses += (Pulse(graph, schedule, populations),)
         return Pulsed(flow, pulses)
 

@@ -18,6 +18,15 @@ from ecoobs.support import arguments
 from ecoobs.systems.layout import layout_of
 
 ORDER = 8  # of a flow's chain, unless the equation states it
+AS_MAP = (
+    "Write the model as a map with a short step h, whose lags are exact and never negative: give "
+    'each equation as "N + h*(its rate)", with dt=h in from_equations.'
+)
+# A map's lag holds the state before a pulse, so it would miss what the pulse does in its first step.
+PULSE_AS_TERM = (
+    ' So that a lag carries all of a pulse, write that as a term too: "+ where(abs(t - its time) '
+    '< h/2, its size, 0)".'
+)
 
 
 def chains(
@@ -58,6 +67,12 @@ def check_delays(chains: Sequence[Chain], params: Params, dt: float | None) -> N
                 raise fixed_delay(lag.delay.variables[0])
 
 
+def delay_of(chain: Chain, params: Params) -> float:
+    """Give the delay of a flow's chain."""
+    assert chain.delay is not None
+    return _value(chain.delay, params)
+
+
 def fixed_delays(chains: Sequence[Chain]) -> set[str]:
     """Give the parameters that set how many states a map has."""
     lags = (lag for chain in chains if chain.delay is None for lag, _ in chain.taps)
@@ -85,6 +100,25 @@ def labels(chains: Sequence[Chain]) -> list[tuple[str, str]]:
             count[chain.state] += 1
             found.append((f"{chain.state}_lag{count[chain.state]}", chain.state))
     return found
+
+
+def kept_defaults(
+    defaults: Mapping[str, Any], old: Sequence[Chain], new: Sequence[Chain]
+) -> Mapping[str, Any]:
+    """Drop the default start of chains that go. Refuse a new lag that a default past would miss."""
+    before, after = dict(labels(old)), dict(labels(new))
+    known = {lag for chain in old for lag, _ in chain.taps}
+    added = {chain.state for chain in new for lag, _ in chain.taps if lag not in known}
+    if given := [before[k] for k in defaults.get("initial", ()) if before.get(k) in added]:
+        raise ArgumentError(
+            f"The default start gives the past of {given[0]} only for the lags that the model has "
+            "so far. Add the lag first, and then call with_defaults."
+        )
+    gone, found = before.keys() - after.keys(), dict(defaults)
+    for key in ("initial", "initial_sd"):
+        if gone and isinstance(found.get(key), Mapping):
+            found[key] = {k: v for k, v in found[key].items() if k not in gone} or None
+    return {key: value for key, value in found.items() if value is not None}
 
 
 class PastValue(float):
@@ -149,4 +183,4 @@ def _steps(lag: equations.Lag, params: Params, dt: float) -> int:
 def _ages(chain: Chain, params: Params, dt: float | None) -> np.ndarray:
     if chain.delay is None:
         return (dt or 0) * np.arange(1.0, chain.length + 1)
-    return _value(chain.delay, params) * collocation(chain.length)[0]
+    return delay_of(chain, params) * collocation(chain.length)[0]

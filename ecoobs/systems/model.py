@@ -199,8 +199,7 @@ class Model(Block):
         changed = {name: like(self.params[name], value, name) for name, value in values.items()}
         made, params = self._definition, self.params | changed
         if lags.fixed_delays(made.chains) & changed.keys():
-            chains = lags.chains(made.source, made.states, params, made.dt)
-            made = dataclasses.replace(made, chains=chains)
+            made = made.with_chains(params)
         return self._made(made, params, self._given_name)
 
     def observe(self, /, *names: str, **formulas: str) -> Self:
@@ -211,7 +210,8 @@ class Model(Block):
         *names : str
             States, or present outputs, that are counted.
         **formulas : str
-            Other measurements, as equation text: ``catch="q*E*hare"``.
+            Other measurements, as equation text: ``catch="q*E*hare"``, or a delayed count,
+            ``late="lag(hare, 2)"``, whose past becomes further states.
         """
         old = self._definition
         chosen = _listed(names, "the things to observe")
@@ -223,9 +223,11 @@ class Model(Block):
             **old.output_texts,
         }
         require_known("state or output", chosen, texts)
+        known, internal = {*old.readable, *self._scalars}, old.internal(self.params)
         for name, text in formulas.items():
-            equations.check(text, {*old.signals, *old.exposed, *self._scalars}, name)
-        return self._changed(observed={name: texts[name] for name in chosen} | formulas)
+            equations.check(text, known, name, lags=True, internal=internal)
+        new = dataclasses.replace(old, observed={name: texts[name] for name in chosen} | formulas)
+        return self._made(new.with_chains(self.params), self.params, self._given_name)
 
     def expose(self, *names: str) -> Self:
         """Give the model with these parameters turned into inputs, for control.
@@ -290,7 +292,7 @@ class Model(Block):
         ----------
         changes : dict
             For some states, the text of the value after the pulse, in the states before it, the
-            parameters, the inputs and ``t``: ``{"N": "(1 - h)*N"}``.
+            parameters, the inputs, lags and ``t``: ``{"N": "(1 - h)*N"}``.
         every, first : float, optional
             The period, and the time of the first pulse, which is 0 by default.
         times : array_like, optional
@@ -303,12 +305,12 @@ class Model(Block):
         if taken := [name for name in arguments.names([*new], "params") if name in names]:
             raise ArgumentError(f"The model has a {taken[0]} already: leave it out of params.")
         new = {name: arguments.number(v, f"The parameter {name}") for name, v in new.items()}
-        known = {*old.signals, *old.exposed, *self._scalars, *new}
-        rule = PulseRule.of(changes, every, first, times, old.states, known)
+        known, params = {*old.readable, *self._scalars, *new}, self.params | new
+        rule = PulseRule.of(changes, every, first, times, old.states, known, old.internal(params))
         if self.dt and not old.is_exact:
             rule.check_step(self.dt)
         definition = dataclasses.replace(old, pulses=(*old.pulses, rule))
-        return self._made(definition, self.params | new, self._given_name)
+        return self._made(definition.with_chains(params), params, self._given_name)
 
     def discretize(self, step: float, method: str = "euler", substeps: int = 1) -> Self:
         """Give the map that advances a continuous model by one step.
@@ -576,8 +578,7 @@ def _from_text(
             raise ArgumentError(f"The limits of {key} must be (lowest, highest), not {pair!r}.")
     signals = (*states,), (*nominal,), (*states,)
     source = (*texts.values(),)
-    chains = lags.chains(source, states, values, checked_dt(dt))
-    return Definition(source, *signals, checked_dt(dt), nominal, limits, chains=chains), values
+    return Definition(source, *signals, checked_dt(dt), nominal, limits).with_chains(values), values
 
 
 def _from_functions(

@@ -29,15 +29,16 @@ class PulseRule(NamedTuple):
         times: Any,
         states: Sequence[str],
         known: Collection[str],
+        internal: Collection[str],
     ) -> "PulseRule":
-        """Check a pulse on some of the `states`, whose texts may use the `known` names."""
+        """Check a pulse on some of the `states`, whose texts use `known` or `internal` names."""
         if not isinstance(changes, Mapping) or not changes:
             raise ArgumentError(
                 "Give a pulse as a dict with the value of a state after it: {'N': '(1 - h)*N'}."
             )
         require_known("state", changes, states)
         for state, text in changes.items():
-            equations.check(text, known, f"the pulse in {state}")
+            equations.check(text, known, f"the pulse in {state}", lags=True, internal=internal)
         return cls(dict(changes), _schedule(every, first, times))
 
     def check_step(self, dt: float) -> None:

@@ -284,6 +284,12 @@ def pulse_reads_input(d):
     d.pulses.append(dict(changes=_removal(d, "c"), times=sorted(set(d.times[:-1]))))
 
 
+@feature(chance=0.3, needs="lags discrete")
+def pulse_reads_lag(d):
+    share = f"(0.3*{d.effect(f'lag(A, {d.longest_lag})')})"
+    d.pulses.append(dict(changes=_removal(d, share), times=[d.times[-3]]))
+
+
 @feature(chance=1, needs="rounded_times")
 def monthly_pulse(d):
     d.pulses.append(dict(changes=_removal(d, 0.3), every=1 / 12, first=d.times[0]))
@@ -461,7 +467,7 @@ REQUIRED = [
     "poisson_error discrete mean_reverting -switch_in_state -mortal -varying_noise",
     "forecast_from_last_row inputs linear flow",
     "lags flow -mortal",
-    "lags pulses discrete linear",
+    "lags pulses pulse_reads_lag discrete linear",
     "correlated_noise linear",
     "exosystem_drift flow",
     "process_noise_in_column far_apart_times",

@@ -80,7 +80,7 @@ def test_files_as_editors_save_them(tmp_path, content):
     ("old", "new", "message"),
     [
         ("format = 1", "", "must start with the line: format = 1"),
-        ("format = 1", "format = 3", "later ecoobs"),
+        ("format = 1", "format = 99", "later ecoobs"),
         ("[parameters]", "[parameter]", "Did you mean 'parameters'"),
         ("0.5", "0,5", "line 8.*The line reads: r = 0,5"),
         ("0.5", '"0.5"', "parameter r must hold real numbers"),
@@ -142,7 +142,7 @@ def test_a_generator_with_an_unstated_step_round_trips(tmp_path):
     [
         ('format = "1"', "format must be a number without quotes, not '1'"),
         ('format = "2"', "Write: format = 2"),
-        ('format = "two"', "It can be 1 or 2"),
+        ('format = "two"', "It can be 1, 2 or 3"),
         ("format = true", "format must be a number"),
         ('format = 1\nname = ""', "name must be text that is not empty"),
         ('format = 1\nname = " "', "name must be text that is not empty"),

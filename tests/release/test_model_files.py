@@ -222,6 +222,11 @@ def test_an_exact_map_follows_the_closed_form_through_its_pulse(opened):
     assert model.dynamics(0, state(model, N=20), [])[0] == pytest.approx(relaxed(relaxed(20) / 2))
 
 
+def test_an_output_and_a_pulse_read_the_past(opened):
+    run = eo.simulate(opened("format3"), range(7), 0, [10])
+    assert_allclose(run.outputs["late"], [10, 10, 10, 11, 12, 13, 24])
+
+
 def test_every_function_and_operator_keeps_its_value(opened):
     model = opened("format2-euler")
     expected = {

@@ -84,7 +84,7 @@ def rank_sensors(
         budget = _budget(budget, None if costs is None else price, names)
     size = _size(count, budget, names)
 
-    scorer = Scorer(counted, operating_point(model, at), targets, noise, horizon)
+    scorer = Scorer(counted, operating_point(counted, at), targets, noise, horizon)
     most = int(2000 / (1 + (model.nstates / 20) ** 2))  # a few seconds of work
     scores, exhaustive = selection.search(scorer, price, size, budget, most)
 

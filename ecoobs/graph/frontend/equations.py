@@ -67,8 +67,17 @@ def quote(name: str) -> str:
     return name if re.fullmatch(_NAME, name) else f"`{name}`"
 
 
-def check(text: object, known: Collection[str], subject: str, lags: bool = False) -> None:
-    """Refuse text that is not an equation in the known names and, if they are allowed, `lags`."""
+def check(
+    text: object,
+    known: Collection[str],
+    subject: str,
+    lags: bool = False,
+    internal: Collection[str] = (),
+) -> None:
+    """Refuse text that is not an equation in the known names and, if they are allowed, `lags`.
+
+    The `internal` names are accepted too, but never suggested.
+    """
     if not isinstance(text, str):
         raise ArgumentError(f"The equation for {subject} must be text, such as 'r*x': {text!r}.")
     try:
@@ -80,10 +89,10 @@ def check(text: object, known: Collection[str], subject: str, lags: bool = False
         if isinstance(name, Lag):
             if not lags:
                 raise ArgumentError(
-                    f"lag() belongs in the equations of the states, not in that for {subject}. "
-                    f"A state that those have made, such as {name.state}_lag1, can be used here."
+                    "lag() belongs in the equations of states, outputs and pulses, not in that for "
+                    f"{subject}. Make it an output, as in observe(earlier=...), and use its name."
                 )
-        elif name not in known and name not in ("t", "pi"):
+        elif name not in known and name not in ("t", "pi", *internal):
             where = f" in the equation for {subject}: it is no state, parameter or input"
             raise unknown("name", name, known, where)
 

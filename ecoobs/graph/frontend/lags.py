@@ -11,6 +11,7 @@ from N to y_n is then the Padé approximant of ``exp(-sτ)`` of degrees (n - 1, 
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -42,6 +43,18 @@ class Chain(NamedTuple):
             @ (past - present)
             / self.delay.run(CONSTANTS | scope)
         )
+
+
+Taps = tuple[tuple[Lag, int], ...]
+
+
+def positions(chains: Sequence[Chain], states: Sequence[str]) -> Taps:
+    """Give the position of each lag's value among the `states` and then those of the chains."""
+    found, last = [], len(states) - 1
+    for chain in chains:
+        found += [(lag, last + k if k else states.index(chain.state)) for lag, k in chain.taps]
+        last += chain.length
+    return tuple(found)
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ecoobs.graph.frontend import equations
-from ecoobs.graph.frontend.lags import Chain
+from ecoobs.graph.frontend.lags import Chain, Taps, positions
 from ecoobs.graph.graph import Graph, Lowered, derived, side_by_side, split, take
 
 Names = tuple[str, ...]
@@ -52,15 +52,40 @@ def from_equations(
 
     def build(t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX) -> tuple[ca.SX, ca.SX]:
         present, *pasts = split(x, sizes)
-        scope: dict[Any, ca.SX] = _scope(states + inputs + params, present, u, p)
-        updates = []
-        for chain, past in zip(chains, pasts, strict=True):
-            values = ca.vertcat(scope[chain.state], past)
-            scope |= {lag: values[place] for lag, place in chain.taps}
-            updates.append(chain.update(values[0], past, scope))
-        return ca.vertcat(equations.evaluate(texts, t, scope), *updates), present
+        scope = _scope(states + inputs + params, present, u, p)
+        own = equations.evaluate(texts, t, scope | _tapped(positions(chains, states), x))
+        return ca.vertcat(own, *_chain_updates(chains, pasts, scope)), present
 
     return Graph(sum(sizes), len(inputs), len(params), build)
+
+
+def _tapped(taps: Taps, x: ca.SX) -> dict[Any, ca.SX]:
+    return {lag: x[position] for lag, position in taps}
+
+
+def _chain_updates(
+    chains: Sequence[Chain], pasts: Sequence[ca.SX], scope: dict[str, ca.SX]
+) -> list[ca.SX]:
+    pairs = zip(chains, pasts, strict=True)
+    return [chain.update(scope[chain.state], past, scope) for chain, past in pairs]
+
+
+@derived
+def with_chains(
+    graph: Graph, chains: tuple[Chain, ...], states: Names, params: Names, is_jump: bool
+) -> Graph:
+    """Append chains, whose delays read the last parameters. A jump leaves them as they are."""
+    sizes = [graph.nx, *(chain.length for chain in chains)]
+
+    def build(t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX) -> tuple[ca.SX, ca.SX]:
+        present, *pasts = split(x, sizes)
+        f, h = graph(t, present, u, p)
+        scope = _scope(
+            params + states, split(p, [p.numel() - len(params), len(params)])[1], present
+        )
+        return ca.vertcat(f, *(pasts if is_jump else _chain_updates(chains, pasts, scope))), h
+
+    return Graph(sum(sizes), graph.nu, graph.nparams, build, graph.opaque)
 
 
 def with_parameters(base: Lowered, params: Mapping[str, float]) -> Lowered:
@@ -79,11 +104,11 @@ def _with_parameters(graph: Graph, count: int) -> Graph:
 
 @derived
 def jump(
-    graph: Graph, changes: tuple[tuple[int, str], ...], signals: Names, params: Names
+    graph: Graph, changes: tuple[tuple[int, str], ...], signals: Names, params: Names, taps: Taps
 ) -> Graph:
     """Replace the update by the state, with the entries at some positions given by equations.
 
-    Those read the last parameters, and `signals`: the outputs, the inputs and the states.
+    Those read the last parameters, lags, and `signals`: the outputs, the inputs and the states.
     """
 
     def build(t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX) -> tuple[ca.SX, ca.SX]:
@@ -92,27 +117,30 @@ def jump(
             params + signals, split(p, [graph.nparams - len(params), len(params)])[1], h, u, x
         )
         for position, text in changes:
-            after[position] = equations.evaluate([text], t, scope)
+            after[position] = equations.evaluate([text], t, scope | _tapped(taps, x))
         return after, h
 
     return Graph(graph.nx, graph.nu, graph.nparams, build, graph.opaque)
 
 
-def observed(base: Lowered, texts: Names, signals: Names, params: Mapping[str, float]) -> Lowered:
-    """Replace the outputs by equations in `params` and `signals`.
+def observed(
+    base: Lowered, texts: Names, signals: Names, params: Mapping[str, float], taps: Taps = ()
+) -> Lowered:
+    """Replace the outputs by equations in `params`, lags and `signals`.
 
     Those are aliases of the outputs, then the outputs, the inputs and the states.
     """
-    graph = _observed(base.graph, texts, signals, tuple(params))
+    graph = _observed(base.graph, texts, signals, tuple(params), taps)
     return Lowered(graph, np.append(base.values, list(params.values())), (*base.slots, *params))
 
 
 @derived
-def _observed(graph: Graph, texts: Names, signals: Names, params: Names) -> Graph:
+def _observed(graph: Graph, texts: Names, signals: Names, params: Names, taps: Taps) -> Graph:
     def build(t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX) -> tuple[ca.SX, ca.SX]:
         old, new = split(p, [graph.nparams, len(params)])
         f, h = graph(t, x, u, old)
-        return f, equations.evaluate(texts, t, _scope(params + signals, new, h, h, u, x))
+        scope = _scope(params + signals, new, h, h, u, x)
+        return f, equations.evaluate(texts, t, scope | _tapped(taps, x))
 
     return Graph(graph.nx, graph.nu, graph.nparams + len(params), build, graph.opaque)
 
