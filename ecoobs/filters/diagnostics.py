@@ -18,6 +18,7 @@ from ecoobs.statespace.data.counts import Counts
 from ecoobs.statespace.model import StateSpaceModel, Structure
 from ecoobs.support import report
 from ecoobs.systems.model import Model
+from ecoobs.systems.runs.lag_checks import lag_fault
 from ecoobs.systems.runs.step_checks import Trajectory, check_scheme, diagnose_step, has_scheme
 
 _LOST = 10  # standard deviations
@@ -181,6 +182,11 @@ def _jumps(system: Lowered, which: str, counts: Counts, a: np.ndarray, b: np.nda
         a, b = np.where(same, middle, a), np.where(same, b, middle)
     found[rows] = (gap() > 1e-3 * whole).any(axis=1)
     return found
+
+
+def of_lags(model: Model, counts: Counts, x: np.ndarray) -> list[str]:
+    """Give a note if the chain of a lag does not hold, from the first of the states x on."""
+    return [*filter(None, [lag_fault(model, {}, Trajectory(counts.times, x, counts.u))])]
 
 
 def check_steps(model: Model, counts: Counts, x: np.ndarray) -> None:

@@ -25,8 +25,9 @@ from ecoobs.support.batch import generator
 from ecoobs.systems.blocks import state_vector
 from ecoobs.systems.model import as_model
 from ecoobs.systems.runs.inputs import input_rows
+from ecoobs.systems.runs.lag_checks import check_lags
 from ecoobs.systems.runs.simulation import explained, outputs_along
-from ecoobs.systems.runs.step_checks import Trajectory, check_ripples, check_scheme, diagnose_step
+from ecoobs.systems.runs.step_checks import Trajectory, check_scheme, diagnose_step
 from ecoobs.systems.stochastic.noise import Noise, as_noise
 
 
@@ -111,7 +112,7 @@ def survey(
             diagnose_step(model, {}, stop, stop.time, u[times.searchsorted(stop.time, "right") - 1])
             raise
     check_scheme(model, {}, Trajectory(times, x, u))
-    check_ripples(model, x)
+    check_lags(model, {}, Trajectory(times, x, u))
     y = outputs_along(lower(model._between_pulses), times, x, u, model.output_labels)
     if (below := (y < 0) & [each.lowest >= 0 for each in ssm.structure.families]).any():
         row, column = np.argwhere(below)[0]

@@ -2,6 +2,7 @@ import math
 
 import control
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -131,18 +132,20 @@ def stocked(recruitment):
     return model.pulse({"N": "N + 100"}, times=[0])
 
 
-def test_ripples_below_zero_are_named_with_a_way_out_that_works():
+def test_ripples_below_zero_are_named():
     times, start, noise = np.linspace(0, 1.5, 16), [1, 0.2], eo.Noise(0.05, 0.1)
-    with pytest.warns(eo.EcoobsWarning, match="R falls below zero.*ripples"):
-        eo.simulate(stocked("lag(N, 1)"), times, 0, start)
     for run in (
-        lambda: eo.simulate(stocked("sqrt(lag(N, 1))"), times, 0, start),
+        lambda: eo.simulate(stocked("lag(N, 1)"), times, 0, start),
         lambda: eo.survey(stocked("lag(N, 1)"), times, start, noise=noise),
         lambda: eo.trials(stocked("lag(N, 1)"), times, start, noise=noise, runs=5),
     ):
-        with pytest.raises(eo.EcoobsError, match="ripples"):
+        with pytest.warns(eo.EcoobsWarning, match="R is off by.*as a map"):
             run()
-    assert eo.simulate(stocked("max(lag(N, 1), 0)"), times, 0, start).states["R"].min() > 0
+    with pytest.raises(eo.EcoobsError, match="ripples.*as a map"):
+        eo.simulate(stocked("sqrt(lag(N, 1))"), times, 0, start)
+    # Here the error is small beside the range of R.
+    with pytest.warns(eo.EcoobsWarning, match="R falls below zero.*ripples.*as a map"):
+        eo.simulate(stocked("lag(N, 1) + 5*R"), np.linspace(0, 3, 31), 0, [0, 0])
 
 
 def test_a_loop_takes_its_plants_past_by_name():
@@ -158,3 +161,60 @@ def test_a_fit_says_that_a_given_past_does_not_follow_the_delay():
     with pytest.warns(eo.EcoobsWarning, match="read once, for tau = 1"):
         found = eo.fit(model, counts, ["tau"], noise=noise, initial=start, initial_sd=0.01)
     assert found.params["tau"] == pytest.approx(1, abs=0.2)
+
+
+def growth(dt=0, as_function=False):
+    """N = 10 exp(t/20), as a flow or a map."""
+    rate = math.exp(0.05) if dt else 0.05
+    if as_function:
+        return eo.Model(lambda t, x, u, p: rate * x, states=["N"], params={"d": 14}, dt=dt)
+    return eo.Model.from_equations({"N": f"{rate}*N"}, {"d": 14}, dt=dt)
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+@pytest.mark.parametrize("dt", [0, 1])
+def test_a_delayed_count_is_taken_as_it_is_written(dt, as_function):
+    model, times = growth(dt, as_function).observe("N", y="lag(N, d)/2"), np.arange(30)
+    start = {"N": 10, "N_past": lambda t: 10 * math.exp(t / 20)}
+    for delay in (14, 3):
+        run = eo.simulate(model.with_params(d=delay), times, 0, start)
+        assert_allclose(run.outputs["y"], 5 * np.exp((times - delay) / 20), rtol=1e-6)
+    assert model.observe("y").nstates == model.nstates
+    assert model.with_defaults(initial=start).observe("N").defaults == {"initial": {"N": 10}}
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+@pytest.mark.parametrize("dt", [0, 1])
+def test_a_pulse_reads_a_lag(dt, as_function):
+    model = growth(dt, as_function).pulse({"N": "N - lag(N, 4)/2"}, times=[6])
+    run = eo.simulate(model, [0, 6, 7], 0, {"N": 10, "N_past": lambda t: 10 * math.exp(t / 20)})
+    assert run.x[0, -1] == pytest.approx(10 * math.exp(0.35) - 5 * math.exp(0.15), rel=1e-6)
+
+
+def test_the_delay_of_a_count_can_be_fitted():
+    model, times = growth().observe("N", y="lag(N, d)"), np.arange(20.0, 60, 4)
+    counts = pd.DataFrame({"N": np.exp(times / 20), "y": np.exp((times - 9) / 20)}, times)
+    counts.loc[0] = 1, np.nan
+    start = dict(noise=eo.Noise(0, 0.05), initial=[1], initial_sd=0)
+    found = eo.fit(model, counts, ["d"], fit_noise=False, starts=1, **start)
+    assert found.params["d"] == pytest.approx(9, abs=0.02)
+
+
+def test_a_lag_in_an_output_is_checked_like_any_other():
+    with pytest.raises(ArgumentError, match="Unknown name") as error:
+        RICKER.observe(y="N_lag")
+    assert "N_lag1" not in str(error.value)
+    assert RICKER.observe(y="N_lag2").output(0, [1, 2, 3], []) == 3
+    for make, message in [
+        (lambda: growth(1).expose("d").observe(y="lag(N, d)"), "cannot vary"),
+        (lambda: growth().observe(y="lag(d, 1)"), "Only a state"),
+        (lambda: RICKER.with_defaults(initial={"N_past": 1}).observe(y="lag(N, 5)"), "lag first"),
+    ]:
+        with pytest.raises(ArgumentError, match=message):
+            make()
+
+
+def test_sensors_are_ranked_without_the_lags_of_other_outputs():
+    model = eo.models.prey_predator()
+    late = model.observe(y=f"lag({model.populations[0]}, 2)")
+    pd.testing.assert_frame_equal(eo.rank_sensors(late), eo.rank_sensors(model))

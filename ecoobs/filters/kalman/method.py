@@ -93,6 +93,7 @@ class GaussianResult(FilterResult):
         diagnostics.check_steps(model, counts, self._median)
         jumps, splits = diagnostics.check_jumps(task.ssm, counts, map(self.states, range(3)))
         lost = diagnostics.lost_track(counts, found.innovations, found.innovation_variance)
+        lost += diagnostics.of_lags(model, counts, self._median)
         small = diagnostics.small_numbers(model, task.ssm.structure, counts)
         if "sqrt" in self._scaling.names and not small:
             small = diagnostics.near_zero(model, counts, self.states(1))

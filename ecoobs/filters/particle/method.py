@@ -10,7 +10,7 @@ import numpy as np
 
 from ecoobs.errors import ArgumentError, EcoobsError, listing, option, warn
 from ecoobs.filters.base import Filter, FilterResult, Likelihood, Task
-from ecoobs.filters.diagnostics import Divergence, check_steps, diagnosed
+from ecoobs.filters.diagnostics import Divergence, check_steps, diagnosed, of_lags
 from ecoobs.filters.kalman.method import KalmanMethod
 from ecoobs.filters.kalman.passes import FilterProblem
 from ecoobs.filters.particle.bootstrap import Generation, generations, suited_halvings
@@ -24,6 +24,7 @@ from ecoobs.statespace.setup import Setup
 from ecoobs.statespace.signals import changed_parameters
 from ecoobs.support.report import BAND
 from ecoobs.systems.model import Model
+from ecoobs.systems.runs.lag_checks import has_chains
 from ecoobs.systems.runs.step_checks import has_scheme
 
 _FEWEST = 30  # effective particles, under which they have collapsed
@@ -127,6 +128,8 @@ class ParticleResult(FilterResult):
         if has_scheme(self.model):
             check_steps(self.model, self.counts, self.states(0))
         self.notes = self.doubts = self._collapse()
+        if has_chains(self.model):
+            self.notes = self.doubts = self.notes + of_lags(self.model, self.counts, self.states(0))
 
     def states(self, i: int) -> np.ndarray:
         if isinstance(self._rows[0], Sample):

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ecoobs.errors import FitWarning, option, require_known, warn
 from ecoobs.filters.base import Filter, Task
+from ecoobs.filters.diagnostics import of_lags
 from ecoobs.filters.methods import named_filter
 from ecoobs.inference.fitting.descent import descend
 from ecoobs.inference.fitting.objective import FitProblem, Objective
@@ -172,6 +173,10 @@ def _result(
     if solution.particles:
         loglik = -cost
         count_loglik = loglik + sum(run.ssm.structure.log_jacobian(run.counts.y) for run in filters)
+        for each, run in zip(models, filters, strict=True):
+            for note in of_lags(each, run.counts, run.ssm.initial_state[None]):
+                warn(note, FitWarning)
+                notes.append(note)
     else:
         estimates = list[Estimate]()
         for label, each, run in zip(replicates.labels, models, filters, strict=True):

@@ -109,6 +109,7 @@ class Member:
         problem, sources, marginals = target.problem, list[PathSource](), []
         every = problem.thetas(sampled.z.reshape(-1, target.size))
         joint = _JointDraws(target, every, int(random.integers(2**62)))
+        of_lags: tuple[str, ...] = ()
         for i, part in enumerate(target.likelihood.parts):
             chosen, each = joint.thinned(rows := part.setup.counts)
             thetas = every[chosen][:, problem.unknowns.columns[i]]
@@ -116,10 +117,11 @@ class Member:
             by_row = _ensemble(part, thetas, x).take(kept := _sound(x))
             outputs = outputs if outputs is None else outputs[kept]
             marginals.append(by_row.marginals(random, part.models.origin, outputs))
+            of_lags = of_lags or by_row.of_lags()
             ends = dataclasses.replace(by_row.last(1), x=last[kept, None])
             sources.append(_Series(joint, i, rows, ends))
         bands = [pooled([each], np.ones(1)) for each in marginals]
-        doubts = checks.unreliable(target, sampled, random)
+        doubts = [*checks.unreliable(target, sampled, random), *of_lags]
         notes = (
             checks.of_counts(problem)
             + checks.of_trends(problem)

@@ -17,6 +17,8 @@ from ecoobs.statespace.paths import ROUGH, Paths
 from ecoobs.statespace.signals import signals
 from ecoobs.support.batch import generator, stratified_normals
 from ecoobs.systems.model import Model
+from ecoobs.systems.runs.lag_checks import has_chains, lag_fault
+from ecoobs.systems.runs.step_checks import Trajectory
 
 DRAWS = 4000  # behind bands and joint paths
 FUTURES = 20_000  # behind a risk
@@ -72,7 +74,19 @@ class Ensemble:
         paths = Paths(ssm, rows, starts, random, kept.draws.batch(ssm, len(starts)), 1e-3)
         broken = np.isnan(x := paths.advance()).any(axis=2).mean(axis=0)
         doubts = (ROUGH,) * paths.is_rough + _of_breakdowns(rows.times, broken)
-        return Ensemble(self.model, kept.draws, rows, x, doubts)
+        found = Ensemble(self.model, kept.draws, rows, x)
+        return dataclasses.replace(found, doubts=found.of_lags(is_past_noisy=True) + doubts)
+
+    def of_lags(self, is_past_noisy: bool = False) -> tuple[str, ...]:
+        """Say if the chain of a lag does not hold, at the median parameters and first state."""
+        if not has_chains(self.model):
+            return ()
+        params = {name: float(np.median(values)) for name, values in self.draws.params.items()}
+        starts = self.x[np.isfinite(self.x[:, 0]).all(axis=1), :1]
+        if not len(starts):
+            return ()
+        run = Trajectory(self.rows.times, np.median(starts, axis=0), self.rows.u)
+        return (*filter(None, [lag_fault(self.model, params, run, is_past_noisy)]),)
 
     def marginals(
         self,

@@ -25,6 +25,7 @@ from ecoobs.statespace.paths import ROUGH
 from ecoobs.support import arguments
 from ecoobs.support.batch import generator, mapped
 from ecoobs.systems.runs.inputs import input_rows
+from ecoobs.systems.runs.lag_checks import check_lags, has_chains
 from ecoobs.systems.runs.step_checks import LONG_STEP, Trajectory, check_scheme, has_scheme
 from ecoobs.systems.stochastic.noise import Noise, counting_errors
 from ecoobs.systems.timebase import Map
@@ -150,7 +151,7 @@ def trials(
         warn(result._breakdowns())
     if any(each.is_rough for each in outcomes):
         warn(ROUGH)
-    if has_scheme(plant):
+    if has_scheme(plant) or has_chains(plant):
         _check_steps(parts, table, times, signals, failures)
     return result
 
@@ -158,7 +159,7 @@ def trials(
 def _check_steps(
     parts: Parts, params: pd.DataFrame, times: np.ndarray, signals: Any, failures: pd.Series
 ) -> None:
-    """Compare a plant's fixed steps with its flow, along the first run that did not break down."""
+    """Check a plant's fixed steps and its lags, along the first run that did not break down."""
     plant, run = parts.plant, params.index.difference(failures.index)[0]
 
     def course(names: list[str]) -> np.ndarray:
@@ -168,6 +169,7 @@ def _check_steps(
     if {*plant.state_labels, *plant.input_labels} <= signals.keys():
         along = Trajectory(times, course(plant.state_labels), course(plant.input_labels))
         check_scheme(plant, params.loc[run].to_dict(), along, is_free=not parts.sampled)
+        check_lags(plant, params.loc[run].to_dict(), along)
 
 
 def _schedule(

@@ -21,6 +21,7 @@ from ecoobs.support.columns import column_for, folded
 from ecoobs.support.series import median_gap
 from ecoobs.systems.model import Model
 from ecoobs.systems.runs.inputs import input_rows
+from ecoobs.systems.runs.pulse_times import check_pulse_times
 from ecoobs.systems.timebase import Map, timebase
 
 _DATE = re.compile(r"\s*(\d{4}-\d\d|\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4})\b")
@@ -96,6 +97,7 @@ class Counts:
             )
         inputs, given = split_inputs(model, inputs, self.covariates, times)
         u = input_rows(0 if inputs is None else inputs, model.input_labels, times)
+        check_pulse_times(model, np.append(end, times))
         # The new inputs hold from the first moment that the data leave open.
         every = np.concatenate([[end, min(end + (model.dt or 0), times[0])], times])
         if isinstance(time := timebase(model.dt), Map):
@@ -169,7 +171,8 @@ def _warn_of_outlying_time(times: np.ndarray) -> None:
 
 
 def check_step(model: Model, times: np.ndarray) -> None:
-    """Refuse times that leave the step of a map with ``dt=True`` in doubt."""
+    """Refuse times that leave the step of a map with ``dt=True`` in doubt; warn of rounded ones."""
+    check_pulse_times(model, times)
     if model.dt is True and (gaps := np.diff(np.unique(times))).size and abs(gaps.min() - 1) > 1e-4:
         raise ArgumentError(
             f"With dt=True a step is taken to be 1, but the closest times are {gaps.min():g} "

@@ -23,8 +23,10 @@ from ecoobs.support import arguments, report
 from ecoobs.systems.blocks import overrides, state_vector
 from ecoobs.systems.layout import shown
 from ecoobs.systems.runs.inputs import input_rows
+from ecoobs.systems.runs.lag_checks import check_lags
 from ecoobs.systems.runs.missing import has_gaps, integrate_with_gaps
-from ecoobs.systems.runs.step_checks import Trajectory, check_ripples, check_scheme, diagnosed_steps
+from ecoobs.systems.runs.pulse_times import check_pulse_times
+from ecoobs.systems.runs.step_checks import Trajectory, check_scheme, diagnosed_steps
 from ecoobs.systems.timebase import Map
 
 RTOL = 1e-9
@@ -113,7 +115,8 @@ def simulate(
                 _require_no_exception(lowered, times[:-1], x, u)
         check_scheme(system, values, Trajectory(times, x, u), lowered=lowered)
         y = outputs_along(lowered, times, x, u, system.output_labels)
-    check_ripples(system, x)
+    check_pulse_times(system, times)
+    check_lags(system, values, Trajectory(times, x, u))
     if initial_state is None and x.size and not x.any() and not lowered.graph.is_linear:
         raise ArgumentError(f"From zero, nothing happens in {system.name}: give initial_state=.")
 

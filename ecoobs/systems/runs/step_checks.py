@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecoobs.errors import warn
-from ecoobs.graph.frontend.interface import interface
+from ecoobs.graph.frontend.interface import interface, plant_of
 from ecoobs.graph.frontend.lowering import Params, lower
 from ecoobs.graph.frontend.pulsed import wired_blocks
 from ecoobs.graph.frontend.wiring import wire
@@ -20,6 +20,7 @@ from ecoobs.graph.graph import Graph, Lowered, derived
 from ecoobs.graph.ode.cvodes import Breakdown
 from ecoobs.graph.ode.integration import iterate
 from ecoobs.graph.pulses import occurrences, resolution
+from ecoobs.systems import lags
 from ecoobs.systems.layout import Role, layout_of
 
 LONG_STEP = 'The step of discretize may be too long for its method: try "exact".'
@@ -27,7 +28,6 @@ _ROWS = 48  # from the start of a run, and as many again from all over it
 _FEWEST_STEPS, _MOST_STEPS = 5, 1000  # of a run that is repeated with the exact map
 _ONE_STEP = {"euler": 0.4, "rk4": 0.05}  # the gross error of one step, relative to the state
 _WHOLE_RUN = 1 / 3  # the gross error in the range of a state
-_ROUNDING = 1e-6  # of a state's largest size
 
 
 class Trajectory(NamedTuple):
@@ -71,7 +71,7 @@ def diagnose_step(
     """
     if note := ripples(system, stop.state[None]):
         stop.add_note(note)
-    for model, values, run in _models(
+    for model, values, run in models_along(
         system, params, Trajectory(np.array([t]), stop.state[None], u[None])
     ):
         made, state, step = model._definition, run.x[0], float(model.dt or 0)
@@ -104,12 +104,12 @@ def check_scheme(
     # Checking can take longer than the run, so a run that is repeated is not checked again.
     lowered = lowered or lower(system, params)
     ends = (lowered.values, *(each[i] for each in run for i in (0, len(each) // 2, -1)))
-    verdict = _verdicts(
+    verdict = verdicts(
         lowered.graph, b"".join(each.tobytes() for each in ends), len(run.x), is_free
     )
     if not verdict:
         run = _with_first_steps(lowered, system.dt, run) if is_free else run
-        models = (each for each in _models(system, params, run) if has_scheme(each[0]))
+        models = (each for each in models_along(system, params, run) if has_scheme(each[0]))
         found = (_fault(*each, is_free and each[0] is system) for each in models)
         verdict.append(next(filter(None, found), ""))
     if verdict[0]:
@@ -118,17 +118,21 @@ def check_scheme(
 
 
 @derived
-def _verdicts(graph: Graph, *key: Any) -> list[str]:
+def verdicts(graph: Graph, *key: Any) -> list[str]:
+    """Give the list that keeps the verdict on a run, so that it is checked only once."""
     return []
 
 
-def _models(
+def models_along(
     system: Any, params: Params, run: Trajectory
 ) -> Iterator[tuple[Any, Params, Trajectory]]:
     """Give each model within a system, with its parameters and its part of the run."""
     if interface(system)._definition:
         yield system, system._overridden(params), run
-    if not (blocks := wired_blocks(system)):
+    blocks, declared = wired_blocks(system), interface(system)
+    if declared._order and not plant_of(system):  # a loop that lists its states in another order
+        blocks, run = declared._blocks, run._replace(x=run.x[:, declared._order])
+    if not blocks:
         return
     run, shared = _sample(run), {**system.params, **params}
     states = np.hsplit(run.x, np.cumsum([block.nstates for block in blocks])[:-1])
@@ -138,7 +142,7 @@ def _models(
             if block.ninputs and inputs is None:
                 inputs = _block_inputs(system, shared, run)
             u = inputs[i] if inputs else run.u[:, :0]
-            yield from _models(block, shared, Trajectory(run.times, states[i], u))
+            yield from models_along(block, shared, Trajectory(run.times, states[i], u))
 
 
 def _holds_models(system: Any) -> bool:
@@ -259,7 +263,7 @@ def ripples(system: Any, x: np.ndarray) -> str:
     """Describe a lag that is below zero in some rows of states, though its source never is.
 
     No chain of an order above 1 with the accuracy of Padé's keeps every signal positive. Clipping
-    all lags would spoil those of states that change sign, so the user is told where to clip.
+    the lag is no way out: it adds what the ripples below zero would have taken away.
     """
     if _is_pulsed(system) and (pasts := [p for p in layout_of(system).pasts if not p.is_copy]):
         lowest = x.min(axis=0)
@@ -268,19 +272,9 @@ def ripples(system: Any, x: np.ndarray) -> str:
                 name = system.state_labels[source]
                 return (
                     f"A pulse comes through the lag of {name} with ripples, which dip below zero "
-                    f"here. Write max(lag({name}, ...), 0) in place of the lag."
+                    f"here, at any order. {lags.AS_MAP}{lags.PULSE_AS_TERM}"
                 )
     return ""
-
-
-def check_ripples(system: Any, x: np.ndarray) -> None:
-    """Warn if a population falls below zero in a run with such a lag."""
-    if found := ripples(system, x):
-        is_below = (x[0] >= 0) & (x.min(axis=0) < -_ROUNDING * np.abs(x).max(axis=0))
-        if names := np.array(system.state_labels)[
-            is_below & layout_of(system).mask(Role.POPULATION)
-        ].tolist():
-            warn(f"{names[0]} falls below zero. {found}")
 
 
 def _is_pulsed(system: Any) -> bool:
