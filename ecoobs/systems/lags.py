@@ -22,7 +22,7 @@ AS_MAP = (
     "Write the model as a map with a short step h, whose lags are exact and never negative: give "
     'each equation as "N + h*(its rate)", with dt=h in from_equations.'
 )
-# A map's lag holds the state before a pulse, so it would miss what the pulse does in its first step.
+# A map's lag holds the state before a pulse, so it misses the first step of what that adds.
 PULSE_AS_TERM = (
     ' So that a lag carries all of a pulse, write that as a term too: "+ where(abs(t - its time) '
     '< h/2, its size, 0)".'
