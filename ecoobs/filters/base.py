@@ -22,6 +22,7 @@ from ecoobs.statespace.model import StateSpaceModel
 from ecoobs.statespace.parameters.parametric import ParametricModel
 from ecoobs.statespace.parameters.replicates import JointUnknowns
 from ecoobs.statespace.parameters.unknowns import Unknowns
+from ecoobs.statespace.residuals import Residuals
 from ecoobs.statespace.setup import Setup
 from ecoobs.systems.model import Model
 from ecoobs.systems.stochastic.noise import Noise
@@ -131,6 +132,10 @@ class FilterResult:
     def predicted(self, i: int) -> np.ndarray | None:
         """Give the same for a further count of each output."""
         raise NotImplementedError
+
+    def residuals(self) -> Residuals | None:
+        """Give the quantile residuals of the counts, if the method predicts their distribution."""
+        return None
 
     def count_loglik(self) -> float | None:
         """Give the log-density of the counts in natural units."""

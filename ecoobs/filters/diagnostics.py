@@ -1,12 +1,10 @@
-"""Checks of a filter's run: of the model by the innovations, and of the filter's approximations."""
+"""Checks of a filter's run and of its approximations."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
 from ecoobs.errors import EcoobsError, listing, option
 from ecoobs.graph.callback import raised
@@ -16,14 +14,15 @@ from ecoobs.graph.ode.cvodes import Breakdown
 from ecoobs.graph.switching import modes
 from ecoobs.statespace.data.counts import Counts
 from ecoobs.statespace.model import StateSpaceModel, Structure
+from ecoobs.statespace.residuals import Residuals
 from ecoobs.support import report
 from ecoobs.systems.model import Model
 from ecoobs.systems.runs.lag_checks import lag_fault
 from ecoobs.systems.runs.step_checks import Trajectory, check_scheme, diagnose_step, has_scheme
 
 _LOST = 10  # standard deviations
+_LOST_ROWS = 4  # one mistyped count is missed, and spoils the prediction of the next one or two
 _SMALL = 5  # individuals
-_LEVEL = 0.01  # the chance of a false alarm, over all the tests
 _FEWEST_COUNTS = 6
 _MOST_ROWS = 200  # at which a jump is looked for closely
 _BISECTIONS = 40
@@ -37,56 +36,23 @@ class Divergence(Exception):
     mean: np.ndarray
 
 
-def misfit(innovations: pd.DataFrame, sd: pd.DataFrame, series: int = 1) -> list[str]:
-    """Say, for each output, in what way its counts contradict the model and its noise.
+def lost_track(
+    innovations: np.ndarray, variances: np.ndarray, residuals: Callable[[], Residuals]
+) -> list[str]:
+    """Say if the filter misses several counts by more than any error of theirs could explain.
 
-    The standardised innovations z get four tests, with Bonferroni's correction: chi-squared on
-    the sum of z², the largest |z|, Student's t on their mean, and Ljung-Box on their correlations.
+    The innovations are a quick first test. Those of counts that are not Gaussian have long tails.
     """
-    level = _LEVEL / (4 * innovations.shape[1] * series)
-    found: list[str] = []
-    for name in innovations:
-        errors, spread = innovations[name].to_numpy(), sd[name].to_numpy()
-        usable = spread > 0
-        z = errors[usable] / spread[usable]
-        found += _failed_tests(str(name), z, innovations.index[usable], level)
-    return found
-
-
-def _failed_tests(name: str, z: np.ndarray, times: pd.Index, level: float) -> Iterator[str]:
-    n = len(z)
-    if n and special.chdtrc(n, z @ z) < level:
-        yield (
-            f"the counts of {name} miss their predictions by {np.sqrt(z @ z / n):.1f} times as "
-            "much as the noise allows"
-        )
-    if n and 2 * n * special.ndtr(-(worst := np.abs(z).max())) < level:
-        yield (
-            f"the count of {name} at time {times[np.abs(z).argmax()]:.10g} misses its prediction "
-            f"by {worst:.1f} standard deviations"
-        )
-    if n < _FEWEST_COUNTS or not z.std():
-        return
-    if 2 * special.stdtr(n - 1, -abs(z.mean()) / z.std(ddof=1) * np.sqrt(n)) < level:
-        side = "above" if z.mean() > 0 else "below"
-        yield f"the counts of {name} lie {side} their predictions too often"
-    centred, lags = z - z.mean(), np.arange(1, min(5, n // 5) + 1)
-    correlations = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
-    if special.chdtrc(len(lags), n * (n + 2) * (correlations**2 / (n - lags)).sum()) < level:
-        yield f"the misses in {name} follow a pattern in time"
-
-
-def lost_track(counts: Counts, innovations: np.ndarray, variances: np.ndarray) -> list[str]:
-    """Say if the filter misses several counts by more than any error of theirs could explain."""
     largest = max(innovations.max(initial=0), -innovations.min(initial=0))
     if largest**2 <= _LOST**2 * variances.min(initial=np.inf):
         return []
-    z = np.abs(innovations) / np.sqrt(np.where(variances > 0, variances, np.inf))
-    # One mistyped count is missed, and spoils the prediction of the next one or two.
-    if (rows := np.flatnonzero((z > _LOST).any(axis=1))).size < 4:
+    if (innovations**2 > _LOST**2 * variances).any(axis=1).sum() < _LOST_ROWS:
+        return []
+    z = np.nan_to_num((found := residuals()).least)
+    if (rows := np.flatnonzero((z > _LOST).any(axis=1))).size < _LOST_ROWS:
         return []
     return [
-        f"The filter has lost track: from time {counts.times[rows[0]]:.10g} it misses "
+        f"The filter has lost track: from time {found.counts.times[rows[0]]:.10g} it misses "
         f"{len(rows)} rows of counts by {_LOST} to {z.max():,.0f} standard deviations, so "
         "the estimates mean nothing. Check the parameters and " + option("initial") + ", or allow "
         "more process noise. If the parameters are in doubt, use eo.infer; if a population has "

@@ -16,7 +16,7 @@ from scipy import special
 
 from ecoobs.errors import option
 from ecoobs.graph.backends import CasadiBackend
-from ecoobs.systems.stochastic.scales import SCALES, Scaling
+from ecoobs.systems.stochastic.scales import SCALES, Scaling, SquareRoot
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _TAIL = 4.0  # standard deviations; beyond them 1 + erf loses its digits
@@ -24,6 +24,7 @@ _LEAST_PRECISION = 1e-6  # of a site, relative to that of the prediction
 _NEWTON_STEPS = 6
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 _MIXTURE_POINTS = 200  # that stand for η in the distribution of a whole number
+_SCORES, _SCORE_WEIGHTS = np.polynomial.hermite_e.hermegauss(25)
 
 
 class Site(NamedTuple):
@@ -121,6 +122,14 @@ class Family:
         """
         raise NotImplementedError
 
+    def residual(self, mean: np.ndarray, variance: Any, y: np.ndarray, r: Any) -> np.ndarray:
+        """Give ``Φ⁻¹(P(Y < y))`` and ``Φ⁻¹(P(Y ≤ y))``, for a Gaussian η and y in natural units."""
+        raise NotImplementedError
+
+    def with_exact_zeros(self) -> "Family":
+        """Give the family in whose `log_density` a count of zero has its true chance."""
+        return self
+
 
 @dataclass(frozen=True)
 class NormalFamily(Family):
@@ -177,6 +186,26 @@ class NormalFamily(Family):
             short = chance < chances[:, None]
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return self.natural(high)
+
+    def residual(self, mean: np.ndarray, variance: Any, y: np.ndarray, r: Any) -> np.ndarray:
+        # A count under the limit, or a zero on the square-root scale, stands for all below it.
+        is_under = y < self.limit if self.limit else (y == 0) & (self.scale == "sqrt")
+        z = (SCALES[self.scale].to(np.where(is_under, self.limit, y)) - mean) / np.sqrt(
+            variance + r
+        )
+        return np.array([np.where(is_under, -np.inf, z), z])
+
+    def with_exact_zeros(self) -> Family:
+        return ClippedFamily("sqrt") if self.scale == "sqrt" else self
+
+
+@dataclass(frozen=True)
+class ClippedFamily(NormalFamily):
+    """Normal on the square-root scale, where a zero has chance ``Φ(-η/√r)``. For particles only."""
+
+    def log_density(self, eta: ca.SX, y: ca.SX, r: ca.SX) -> ca.SX:
+        is_zero = y <= SquareRoot.extinct
+        return ca.if_else(is_zero, _log_normal_cdf(-eta / ca.sqrt(r)), _log_normal(y - eta, r))
 
 
 @dataclass(frozen=True)
@@ -340,6 +369,48 @@ class PoissonFamily(Family):
             short = below.mean(axis=2) < chances[:, None]
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return high
+
+    def residual(self, mean: np.ndarray, variance: Any, y: np.ndarray, r: Any) -> np.ndarray:
+        """Use that ``Y < k`` if and only if the output is under a random T that depends on k.
+
+        T has the law Gamma(k) or, if the counts are clumped, that of ``Gamma(k) / (r Gamma(1/r))``.
+        The quadrature is over the narrower of η and T, in which the integrand is smooth.
+        """
+        mean, sd, k, r = np.broadcast_arrays(mean, np.sqrt(variance), np.array([y, y + 1]), r)
+        if not sd.any():
+            return self._score(mean, k, r)
+        guess, scale = np.maximum(k, 1), SCALES[self.scale]
+        is_wide = (sd > np.sqrt(guess + r * guess**2) * scale.derivative(guess)) & (k > 0)
+        z = np.empty((*k.shape, len(_SCORES)))
+        m, s, own, dispersion = (each[~is_wide, None] for each in (mean, sd, k, r))
+        z[~is_wide] = self._score(m + s * _SCORES, own, dispersion)
+        m, s, own, dispersion = (each[is_wide, None] for each in (mean, sd, k, r))
+        if self.clumped:
+            share = special.betaincinv(own, 1 / dispersion, special.ndtr(_SCORES))
+            rest = special.betaincinv(1 / dispersion, own, special.ndtr(-_SCORES))
+            threshold = share / rest / dispersion
+        else:
+            threshold = special.gammainccinv(own, special.ndtr(_SCORES).clip(max=1 - 1e-16))
+        z[is_wide] = (scale.to(threshold) - m) / s
+        return mixed_score(z, _SCORE_WEIGHTS)
+
+    def _score(self, eta: np.ndarray, k: np.ndarray, r: np.ndarray) -> np.ndarray:
+        """Give ``Φ⁻¹(P(Y < k | η))`` from the smaller tail, as far out as floating point goes."""
+        mu = np.clip(self.natural(eta), 0, 1e100)
+        if self.clumped:
+            below = special.betainc(1 / r, k, 1 / (1 + r * mu))
+            above = special.betainc(k, 1 / r, r * mu / (1 + r * mu))
+        else:
+            below, above = special.gammaincc(k, mu), special.gammainc(k, mu)
+        z = np.sign(above - below) * special.ndtri(np.minimum(below, above).clip(1e-300))
+        return np.where(k > 0, z, -np.inf)
+
+
+def mixed_score(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Give ``Φ⁻¹`` of the weighted mean of ``Φ(z)`` along the last axis, from the smaller tail."""
+    logs = np.log(weights / weights.sum())
+    below, above = (np.logaddexp.reduce(special.log_ndtr(s * z) + logs, axis=-1) for s in (1, -1))
+    return np.sign(above - below) * special.ndtri_exp(np.minimum(below, above))
 
 
 def _log_normal(error: ca.SX, variance: ca.SX) -> ca.SX:

@@ -47,6 +47,7 @@ class Correction(NamedTuple):
     loglik: Any
     contradictions: Any  # how many counts contradict what is known exactly
     matrices: tuple[Any, ...] = ()  # in covariance form: K, and U and V with S⁻¹ = Uᵀ V
+    prediction: tuple[Any, ...] = ()  # the mean and the variance of the outputs, before the counts
 
 
 def backend(graph: Graph, factored: bool = False, symbolic: bool = False) -> CasadiBackend:
@@ -123,7 +124,8 @@ class KalmanFilter:
         expected, H, residuals = linearize(self.method, self.observation, state, row, p)
         HP, R = H @ P, sum((each @ each.T for each in residuals), xp.diag(1 - row.seen))
         HPH = HP @ H.T
-        innovation, r, offset = self.observation.sites(expected, xp.diagonal(HPH + R), row, r)
+        prediction = expected, xp.diagonal(HPH + R)
+        innovation, r, offset = self.observation.sites(*prediction, row, r)
         R = self._plus_noise(R, r * row.seen, self.structure.measurement_factor)
         S = HPH + R
         U, variances, kept, contradictions = self.decorrelate(S, innovation, row, r)
@@ -134,7 +136,9 @@ class KalmanFilter:
         after = Gaussian(mean + K @ innovation, xp.symmetric(rest - (rest @ H.T - K @ R) @ K.T))
         squares = (U @ innovation) * (V @ innovation)
         loglik = self.log_density(squares, variances, kept * row.seen) + offset
-        return Correction(after, innovation, xp.diagonal(S), loglik, contradictions, (K, U, V))
+        return Correction(
+            after, innovation, xp.diagonal(S), loglik, contradictions, (K, U, V), prediction
+        )
 
     def decorrelate(self, S: Any, innovation: Any, row: Row, r: Any) -> tuple[Any, Any, Any, Any]:
         """Give the backend's `decorrelate` of S, and the number of contradictions.

@@ -46,7 +46,9 @@ def most_probable_path(problem: FilterProblem) -> tuple[FilterOutput, np.ndarray
     # Laplace's sites have heavy tails, which would be taken for a misfit.
     if pilot is problem and not ssm.structure.is_gaussian:
         found = found._replace(
-            innovations=filtered.innovations, innovation_variance=filtered.innovation_variance
+            innovations=filtered.innovations,
+            innovation_variance=filtered.innovation_variance,
+            predictions=filtered.predictions,
         )
     by_step = ("mean", "variance", "exosystem_covariance", "output_mean", "output_variance")
     at_rows = {k: v[grid.count_rows] for k, v in found._asdict().items() if k in by_step}

@@ -22,6 +22,7 @@ from ecoobs.statespace.data.counts import Counts
 from ecoobs.statespace.initial import sample_gaussians
 from ecoobs.statespace.model import StateSpaceModel
 from ecoobs.statespace.parameters.unknowns import Unknowns
+from ecoobs.statespace.residuals import Residuals
 from ecoobs.statespace.setup import Setup
 from ecoobs.statespace.signals import changed_parameters
 from ecoobs.support.report import BAND
@@ -92,7 +93,7 @@ class GaussianResult(FilterResult):
             raise diagnostics.Divergence(row, found.mean[row - 1])
         diagnostics.check_steps(model, counts, self._median)
         jumps, splits = diagnostics.check_jumps(task.ssm, counts, map(self.states, range(3)))
-        lost = diagnostics.lost_track(counts, found.innovations, found.innovation_variance)
+        lost = diagnostics.lost_track(found.innovations, found.innovation_variance, self.residuals)
         lost += diagnostics.of_lags(model, counts, self._median)
         small = diagnostics.small_numbers(model, task.ssm.structure, counts)
         if "sqrt" in self._scaling.names and not small:
@@ -126,6 +127,9 @@ class GaussianResult(FilterResult):
                 found = self._problem.run(found.halvings, True, self._smooth)
         moments = found.output_mean[:, None], found.output_variance[:, None]
         return self._task.ssm.count_quantiles(*moments, BAND)
+
+    def residuals(self) -> Residuals:
+        return self._found.residuals(self._task.ssm, self.counts)
 
     def count_loglik(self) -> float:
         found, structure = self._found, self._task.ssm.structure

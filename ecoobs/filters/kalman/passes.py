@@ -49,7 +49,7 @@ class FilterProblem:
         if smooth and not (forward.factored or _keeps_digits(found)):
             # The sigma points of the two forms differ, and smoothing must not change the evidence.
             evidence = ("innovations", "innovation_variance", "loglik", "contradictions", "last")
-            kept = {name: getattr(found, name) for name in evidence}
+            kept = {name: getattr(found, name) for name in (*evidence, "predictions")}
             found = self.run(halvings, factored=True, smooth=True)._replace(**kept)
         return found._replace(halvings=halvings)
 

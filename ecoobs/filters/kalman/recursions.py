@@ -19,8 +19,10 @@ from ecoobs.filters.kalman.square_root import SquareRootFilter
 from ecoobs.graph.backends import NumpyBackend, Scanner
 from ecoobs.graph.graph import Graph, derived
 from ecoobs.graph.kernel import Kernel
+from ecoobs.statespace.data.counts import Counts
 from ecoobs.statespace.data.time_grid import TimeGrid
 from ecoobs.statespace.model import Batch, StateSpaceModel
+from ecoobs.statespace.residuals import Residuals
 from ecoobs.systems.layout import Role
 
 _RESULTS = 5  # of a forward step, besides its carry and what the smoother needs
@@ -40,7 +42,16 @@ class FilterOutput(NamedTuple):
     loglik: float
     contradictions: np.ndarray
     last: np.ndarray  # the filtered mean and covariance at the end
+    predictions: np.ndarray  # the outputs' means, then variances; no columns if all are Gaussian
     halvings: int = 0  # how often the steps were halved
+
+    def residuals(self, ssm: StateSpaceModel, counts: Counts) -> Residuals:
+        """Give the quantile residuals of the counts."""
+        if self.predictions.size:
+            mean, variance = np.hsplit(self.predictions, 2)
+            return Residuals.of(ssm, counts, mean, np.maximum(variance, 0), ssm.r)
+        mean = ssm.structure.encode(counts.y) - self.innovations
+        return Residuals.of(ssm, counts, mean, self.innovation_variance, 0)
 
 
 class FilterPass:
@@ -88,15 +99,17 @@ class FilterPass:
             _joined, zip(*pieces, strict=True)
         )
         contradictions = rest[:, 1] > 0
+        end = rest.shape[1] - (0 if self._config.structure.is_gaussian else 2 * self._graph.ny)
         return FilterOutput(
             mean,
             variance,
-            **self._other_moments(rest[:, 2:]),
+            **self._other_moments(rest[:, 2:end]),
             innovations=innovations,
             innovation_variance=innovation_variance,
             loglik=-np.inf if contradictions.any() else float(rest[:, 0].sum()),
             contradictions=contradictions,
             last=_from_carry(packed, self._graph, self.factored),
+            predictions=rest[:, end:],
         )
 
     def smoothed(self, every_step: bool = False) -> FilterOutput:
@@ -217,7 +230,7 @@ def _forward_scanner(
     """Give the filter's step.
 
     Its `_RESULTS` are the means and their variances, the innovations and theirs, and then together
-    the log-likelihood, the number of contradictions and any further moments.
+    the log-likelihood, the number of contradictions, any further moments and any `predictions`.
     """
     xp = backend(graph, factored)
     kalman = (SquareRootFilter if factored else KalmanFilter)(xp, config)
@@ -235,6 +248,7 @@ def _forward_scanner(
         # Arrays of their own need no copying, and NumPy is quick over the whole of one.
         n, rest = graph.nx, [done.loglik, done.contradictions]
         rest += [reported[2 * n :, :]] if reported.shape[0] > 2 * n else []
+        rest += [] if config.structure.is_gaussian else done.prediction
         results = reported[:n, :], reported[n : 2 * n, :], done.innovation, done.variance
         return [kalman.pack(done.state), *results, xp.vstack(*rest), *stored]
 

@@ -81,8 +81,10 @@ class SquareRootFilter(KalmanFilter):
 
         (expected, HL, residuals), at = linearized(self.observation, mean, L, slice(n, 2 * n))
         HL = xp.hstack(*residuals, HL)
-        predicted = xp.sum_rows(HL**2) if path is None else None
-        innovation, r, offset = self.observation.sites(at, predicted, row, r)
+        predicted = xp.sum_rows(HL**2)
+        innovation, r, offset = self.observation.sites(
+            at, predicted if path is None else None, row, r
+        )
         innovation, used, contradictions = innovation + (at - expected), row.seen, 0 * row.h
         top = xp.hstack(noise_root(self.structure.measurement_factor, r * row.seen, xp), HL)
         variance = xp.sum_rows(top**2) + (1 - row.seen)
@@ -101,7 +103,9 @@ class SquareRootFilter(KalmanFilter):
         loglik = self.log_density(white**2, xp.diagonal(post[:ny, :ny]) ** 2, used) + offset
         N = xp.lq(xp.hstack(post[k:, k:], *remainders)) if remainders else post[k:, k:]
         return (
-            Correction(state, innovation, variance, loglik, contradictions),
+            Correction(
+                state, innovation, variance, loglik, contradictions, (), (expected, predicted)
+            ),
             BackwardStep(post[k:, :ny] @ white, post[k:, ny:k], N),
         )
 

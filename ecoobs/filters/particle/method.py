@@ -15,11 +15,13 @@ from ecoobs.filters.kalman.method import KalmanMethod
 from ecoobs.filters.kalman.passes import FilterProblem
 from ecoobs.filters.particle.bootstrap import Generation, generations, suited_halvings
 from ecoobs.filters.particle.genealogy import Genealogy, LagTooShort, Sample, smoothed
+from ecoobs.filters.particle.residuals import particle_residuals
 from ecoobs.statespace.data.counts import Counts
 from ecoobs.statespace.initial import sample_gaussians
 from ecoobs.statespace.model import MIXTURE, StateSpaceModel
 from ecoobs.statespace.observation import outputs_on_scales, sites_kernel
 from ecoobs.statespace.parameters.unknowns import Unknowns
+from ecoobs.statespace.residuals import Residuals
 from ecoobs.statespace.setup import Setup
 from ecoobs.statespace.signals import changed_parameters
 from ecoobs.support.report import BAND
@@ -151,6 +153,10 @@ class ParticleResult(FilterResult):
                 for (z, copies), t, u in rows
             ]
         return self._task.ssm.count_quantiles(np.array(outputs), 0, BAND)
+
+    def residuals(self) -> Residuals | None:
+        ssm, method = self._task.ssm, self._method
+        return particle_residuals(ssm, self.counts, method.particles, method.seed)
 
     def count_loglik(self) -> float:
         assert self.loglik is not None

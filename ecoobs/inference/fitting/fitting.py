@@ -14,6 +14,8 @@ from ecoobs.errors import FitWarning, option, require_known, warn
 from ecoobs.filters.base import Filter, Task
 from ecoobs.filters.diagnostics import of_lags
 from ecoobs.filters.methods import named_filter
+from ecoobs.filters.misfit import misfit
+from ecoobs.filters.particle.residuals import particle_residuals
 from ecoobs.inference.fitting.descent import descend
 from ecoobs.inference.fitting.objective import FitProblem, Objective
 from ecoobs.inference.fitting.result import Fit
@@ -24,6 +26,7 @@ from ecoobs.inference.results.estimate import Estimate
 from ecoobs.statespace.initial import counted_states
 from ecoobs.statespace.parameters.replicates import JointUnknowns, Replicates, for_each, naming
 from ecoobs.statespace.parameters.unknowns import Unknowns
+from ecoobs.statespace.residuals import Residuals
 from ecoobs.statespace.setup import Setup
 from ecoobs.support import arguments
 from ecoobs.support.batch import generator
@@ -177,6 +180,7 @@ def _result(
             for note in of_lags(each, run.counts, run.ssm.initial_state[None]):
                 warn(note, FitWarning)
                 notes.append(note)
+        residuals = [particle_residuals(run.ssm, run.counts, solution.particles) for run in filters]
     else:
         estimates = list[Estimate]()
         for label, each, run in zip(replicates.labels, models, filters, strict=True):
@@ -187,7 +191,9 @@ def _result(
                 )
         loglik = sum(each.loglik or 0.0 for each in estimates)
         count_loglik = sum(each.count_loglik or 0.0 for each in estimates)
-        notes += _misfit(replicates, estimates)
+        notes += dict.fromkeys(note for each in estimates for note in each.notes)
+        residuals = [each._found.residuals() for each in estimates]
+    notes += _misfit(replicates, residuals)
 
     k, slopes = int((~unknowns.is_noise).sum()), transform.derivatives(theta)
     names, covariance = transform.labels[:k], (found.covariance * np.outer(slopes, slopes))[:k, :k]
@@ -213,13 +219,11 @@ def _shared(values: list[Any]) -> Any:
     return {k: v for k, v in first.items() if all(each.get(k) == v for each in others)}
 
 
-def _misfit(replicates: Replicates, estimates: list[Estimate]) -> list[str]:
-    """Give the filters' own notes, and what the innovations show."""
-    notes = list(dict.fromkeys(note for each in estimates for note in each.notes))
-    for label, each in zip(replicates.labels, estimates, strict=True):
-        if each.misfit:
+def _misfit(replicates: Replicates, residuals: list[Residuals | None]) -> list[str]:
+    """Say what the residuals of each series show."""
+    notes, names = [], replicates.fullest.model.output_labels
+    for label, own in zip(replicates.labels, residuals, strict=True):
+        if found := misfit(own, names, len(residuals)):
             where = "" if replicates.by is None else f" of {replicates.by} {label}"
-            notes.append(
-                f"The fitted model does not fit the counts{where}: {'; '.join(each.misfit)}."
-            )
+            notes.append(f"The fitted model does not fit the counts{where}: {'; '.join(found)}.")
     return notes

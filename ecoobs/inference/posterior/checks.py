@@ -10,6 +10,8 @@ from scipy import special, stats
 from ecoobs.errors import listing, option
 from ecoobs.filters import diagnostics
 from ecoobs.filters.diagnostics import Divergence, check_jumps
+from ecoobs.filters.misfit import misfit
+from ecoobs.filters.particle.residuals import particle_residuals
 from ecoobs.graph.frontend.lowering import lower
 from ecoobs.inference.posterior.budget import MORE_WORK
 from ecoobs.inference.posterior.problem import Problem
@@ -26,6 +28,7 @@ _FAR = 2.6  # standard deviations
 _TREND = 0.9  # the rank correlation of counts with time
 _VALLEY = 6  # how many times denser the peaks on both sides of it must be
 _WINDOW = 0.02  # the share of the draws over which a density is measured
+_PARTICLES = 2000  # behind the residuals
 
 
 def unreliable(target: Target, draws: Draws, random: np.random.Generator) -> list[str]:
@@ -205,34 +208,32 @@ def of_trends(problem: Problem) -> list[str]:
 
 def of_filter(target: Target, draws: Draws, bands: list[Marginals]) -> list[str]:
     """Say if the likeliest draw misses the counts, or a Gaussian filter does not suit them."""
-    if target.filter.is_random:
-        return []
     problem, z = target.problem, draws.z.reshape(-1, target.size)
     best = (draws.loglik.ravel() - (z**2).sum(axis=1) / 2).argmax()
     (theta,), model, unknowns = problem.thetas(z[best, None]), problem.model, problem.unknowns
-    found, misfit, replicates = list[str](), list[str](), unknowns.replicates
+    found, misses, replicates = list[str](), list[str](), unknowns.replicates
     for label, part, own, band in zip(
         replicates.labels, target.kalman.parts, unknowns.columns, bands, strict=True
     ):
         batch, counts = part.models.batch(theta[None, own]), part.setup.counts
         ssm = part.models.origin.run_of(batch, 0)
-        families = zip(model.output_labels, ssm.structure.families, strict=True)
-        as_given = tuple(NormalFamily("log") if k in problem.limits else f for k, f in families)
-        found += check_jumps(ssm, counts, np.dstack(list(band.states.values())))[0]
-        found += diagnostics.small_numbers(model, ssm.structure._replace(families=as_given), counts)
-        if "sqrt" in ssm.structure.states.names:
-            found += diagnostics.near_zero(model, counts, np.dstack([*band.states.values()])[1])
-        with contextlib.suppress(Divergence):
-            run, missing = part.smoothed(batch, 0), np.where(np.isnan(counts.y), np.nan, 0)
-            errors, sd = (
-                counts.frame(each + missing, model.output_labels)
-                for each in (run.innovations, np.sqrt(run.innovation_variance))
-            )
-            where = "" if replicates.by is None else f" ({replicates.by} {label})"
-            misfit += [each + where for each in diagnostics.misfit(errors, sd, len(bands))]
-    if misfit:
+        where, residuals = "" if replicates.by is None else f" ({replicates.by} {label})", None
+        if target.filter.is_random:
+            residuals = particle_residuals(ssm, counts, _PARTICLES)
+        else:
+            families = zip(model.output_labels, ssm.structure.families, strict=True)
+            given = tuple(NormalFamily("log") if k in problem.limits else f for k, f in families)
+            structure, bounds = ssm.structure._replace(families=given), [*band.states.values()]
+            found += check_jumps(ssm, counts, np.dstack(bounds))[0]
+            found += diagnostics.small_numbers(model, structure, counts)
+            if "sqrt" in structure.states.names:
+                found += diagnostics.near_zero(model, counts, np.dstack(bounds)[1])
+            with contextlib.suppress(Divergence):
+                residuals = part.smoothed(batch, 0).residuals(ssm, counts)
+        misses += [each + where for each in misfit(residuals, model.output_labels, len(bands))]
+    if misses:
         found.append(
-            f"Even its likeliest draw does not fit the counts: {'; '.join(misfit[:3])}. Its own "
+            f"Even its likeliest draw does not fit the counts: {'; '.join(misses[:3])}. Its own "
             "bands may be too narrow."
         )
     return list(dict.fromkeys(found))

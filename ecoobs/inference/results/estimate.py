@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 
 from ecoobs.errors import ArgumentError, EcoobsError, listing, plural, quiet, warn
 from ecoobs.filters.base import FilterResult
-from ecoobs.filters.diagnostics import check_steps, misfit
+from ecoobs.filters.diagnostics import check_steps
+from ecoobs.filters.misfit import misfit
 from ecoobs.inference.results.base import TABLES, Inferred, Sources
 from ecoobs.inference.results.ensemble import (
     DRAWS,
@@ -65,7 +66,7 @@ class Estimate(Inferred):
     noise_estimated : bool
         Whether some of it was estimated from the counts.
     misfit : list of str
-        The ways in which the innovations show that the model does not fit; often none.
+        The ways in which the counts' quantile residuals contradict the model; often none.
     notes : list of str
         Why the method may not suit these counts, and which to use; often none.
     model : Model
@@ -123,8 +124,8 @@ class Estimate(Inferred):
 
     @functools.cached_property
     def misfit(self) -> list[str]:
-        """The ways in which the innovations show that the model does not fit; often none."""
-        return [] if self.innovation_sd is None else misfit(self.innovations, self.innovation_sd)
+        """The ways in which the counts' quantile residuals contradict the model; often none."""
+        return misfit(self._found.residuals(), self.model.output_labels)
 
     def forecast(self, timepts: ArrayLike, inputs: Any = None) -> Estimate:
         """Carry the estimate on beyond the data.
