@@ -95,6 +95,9 @@ ERRORS = {
     "decline under a limit": dict(
         error="LogNormal", error_level=0.3, below=50, params={"a": -0.1, "b": 0}
     ),
+    "extinction": dict(
+        scale="sqrt", process={"A": 0.5}, error_level=0.5, equations={"A": "0.7*A*exp(a)"}
+    ),
     "Poisson": dict(error="Poisson", outputs={"y": "A/20"}),
     "declining Poisson": dict(error="Poisson", params={"a": -0.25, "b": 0}),
     "NegativeBinomial(1)": dict(error="NegativeBinomial", error_level=1),

@@ -37,7 +37,7 @@ def particle_residuals(
                 return None
             if seen[i].any():
                 outputs = outputs_on_scales(ssm, now.predicted, counts.times[i], counts.u[i])
-                for j in np.flatnonzero(seen[i]):
+                for j in np.flatnonzero(seen[i]).tolist():
                     own = np.sort(outputs[outputs[:, j] < np.inf, j])
                     eta[i, j] = own[(_CHANCES * len(own)).astype(int)]
         eta[np.isneginf(eta)] = -800  # the logarithm of an extinct population
