@@ -39,6 +39,7 @@ _ADDED: dict[int, list[Callable[[Table], Any]]] = {
     3: [
         lambda table: _has_lags(table.get("observe", {}), table.get("measurements", {})),
         lambda table: _has_lags(*(pulse["changes"] for pulse in table.get("pulse", []))),
+        lambda table: any(c.get("effect") == "logit" for c in table.get("disturb", {}).values()),
     ],
 }
 FORMATS = (1, *_ADDED)

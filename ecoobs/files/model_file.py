@@ -50,7 +50,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     Parameters
     ----------
     path : str or path
-        A file with the line ``format = 1`` or ``2``, and a table ``[equations]``.
+        A file with the line ``format = 1``, ``2`` or ``3``, and a table ``[equations]``.
 
     Returns
     -------

@@ -26,6 +26,7 @@ from ecoobs.systems.blocks import state_vector
 from ecoobs.systems.model import as_model
 from ecoobs.systems.runs.inputs import input_rows, usual_inputs
 from ecoobs.systems.runs.lag_checks import check_lags
+from ecoobs.systems.runs.limits import check_limits
 from ecoobs.systems.runs.simulation import explained, outputs_along
 from ecoobs.systems.runs.step_checks import Trajectory, check_scheme, diagnose_step
 from ecoobs.systems.stochastic.noise import Noise, as_noise
@@ -114,6 +115,7 @@ def survey(
             raise
     check_scheme(model, {}, Trajectory(times, x, u))
     check_lags(model, {}, Trajectory(times, x, u))
+    check_limits(model, {}, times, x.T)
     y = outputs_along(lower(model._between_pulses), times, x, u, model.output_labels)
     if (below := (y < 0) & [each.lowest >= 0 for each in ssm.structure.families]).any():
         row, column = np.argwhere(below)[0]

@@ -219,7 +219,9 @@ class InitialDistribution:
                 span = 0 if counts is None else np.ptp(counts.counted_times)
                 strength = np.abs(lower(change).matrices(0, change.rest, ())[2]).max() or 1
                 growth = change._signal_growth(span or _time_scale(model, state.x))
-                sd[own] = 0.5 / abs(change.gain) / strength / growth
+                sd[own] = (
+                    (1 if change.effect == "logit" else 0.5) / abs(change.gain) / strength / growth
+                )
             else:
                 sd[own] = change.sd
             unit = name if change.sd is None and change.effect == "additive" else Unit.ONE

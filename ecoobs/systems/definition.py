@@ -12,7 +12,7 @@ from ecoobs.graph.frontend import equations, transforms
 from ecoobs.graph.frontend.lags import Chain, positions
 from ecoobs.graph.frontend.lowering import Params, lower
 from ecoobs.graph.frontend.pulsed import has_pulses, lower_pulsed, unchanged
-from ecoobs.graph.frontend.transforms import Names
+from ecoobs.graph.frontend.transforms import NO_LIMITS, Names
 from ecoobs.graph.graph import Lowered
 from ecoobs.graph.ode.flow_map import flow_map
 from ecoobs.graph.pulses import Pulse, Pulsed, pulsed_map
@@ -211,8 +211,10 @@ class Definition:
             system = system.transformed(
                 lambda s: transforms.observed(s, texts, signals, read, taps)
             )
-        changes = [(name, "replace", 1.0) for name in self.exposed]
-        changes += [(name, each.effect, each.gain) for name, each in self.disturbances.items()]
+        changes = [(name, "replace", 1.0, NO_LIMITS) for name in self.exposed]
+        for name, each in self.disturbances.items():
+            low, high = self.limits[name] if each.effect == "logit" else NO_LIMITS
+            changes.append((name, each.effect, each.gain, (low, high)))
         return system.transformed(lambda s: transforms.varied(s, changes, self.inputs))
 
     def open(self, params: Params, live: Collection[str] = ()) -> Pulsed:

@@ -40,11 +40,12 @@ class Exosystem(Block):
         Its equilibrium, where analysis and design take it to be. Zero by default.
     gain : float, default 1
         Multiplies the signal.
-    effect : {"additive", "log"}
+    effect : {"additive", "log", "logit"}
         The parameter ``p`` becomes ``p + gain*u``, or ``p*exp(gain*u)``, which keeps its sign.
+        "logit" keeps it within its limits, by adding ``gain*u`` to ``log((p - low)/(high - p))``.
     sd : float, optional
         For the filters: the prior standard deviation of each state. The default lets the
-        parameter move by about half its value.
+        parameter move by about half its value, or its logit by 1.
     drift : float, default 0
         For the filters: the process noise of each state, per step of a map or per square root
         of time in a flow.
@@ -84,7 +85,7 @@ class Exosystem(Block):
         self.gain = arguments.number(gain, "gain")
         if self.gain == 0:
             raise ArgumentError("With gain=0 an exosystem has no effect: leave it out.")
-        self.effect = arguments.choice(effect, "effect", ["additive", "log"])
+        self.effect = arguments.choice(effect, "effect", ["additive", "log", "logit"])
         self.sd = None if sd is None else arguments.number(sd, "sd", 0)
         self.drift = arguments.number(drift, "drift", 0)
         self.rest = np.zeros(len(states))

@@ -24,7 +24,7 @@ from ecoobs.systems import lags
 from ecoobs.systems.blocks import Block, like, portable
 from ecoobs.systems.defaults import checked, per_step, resolve_defaults, without_priors
 from ecoobs.systems.definition import Definition, Unstated, alias
-from ecoobs.systems.exosystems import Exosystem
+from ecoobs.systems.exosystems import Exosystem, Ramp, Sinusoid
 from ecoobs.systems.layout import Layout, Role
 from ecoobs.systems.pulses import PulseRule
 from ecoobs.systems.stochastic.noise import Noise
@@ -106,6 +106,7 @@ class Model(Block):
             As for `Model`.
         limits : dict, optional
             ``(lowest, highest)`` for parameters that have impossible values, which are refused.
+            A disturbed one that leaves them gets a warning.
 
         Examples
         --------
@@ -270,6 +271,8 @@ class Model(Block):
                 raise ArgumentError(
                     f'{name} is 0, which effect="log" cannot change: leave that out.'
                 )
+            if exosystems[name].effect == "logit":
+                self._require_room(name)
         attached = {name: each._in_time_base(self.dt or 0) for name, each in exosystems.items()}
         return self._changed(disturbances={**self._definition.disturbances, **attached})
 
@@ -510,10 +513,35 @@ class Model(Block):
             for label, value in zip(labels, made.disturbances[name].rest, strict=True)
         }
 
+    @property
+    def _slopes(self) -> list[str]:
+        """The states that are the slopes of trends."""
+        return [f"{k}_slope" for k, each in self.disturbances.items() if isinstance(each, Ramp)]
+
+    @property
+    def _shifted(self) -> list[str]:
+        """The disturbed parameters whose change may last, and so stand in for their baseline."""
+        changes = self.disturbances.items()
+        return [k for k, each in changes if k in self.params and not isinstance(each, Sinusoid)]
+
     def _courses(self) -> Self:
         """Give the model whose outputs are its disturbed parameters."""
         observed = {name: equations.quote(name) for name in self.disturbances}
         return self._changed(observed=observed, skips_pulses=True)
+
+    def _require_room(self, name: str) -> None:
+        """Refuse a logit effect on what has no limits, or stands at one."""
+        if name not in self.params or not np.isfinite(self.limits.get(name, np.inf)).any():
+            raise ArgumentError(
+                f'effect="logit" keeps a parameter within its limits, and {name} is not one that '
+                f"has any. Give the model some, as in limits={{{name!r}: (0, 1)}}, or use another "
+                "effect."
+            )
+        if self.params[name] in self.limits[name]:
+            raise ArgumentError(
+                f'{name} is at its limit of {self.params[name]:g}, which effect="logit" cannot '
+                "change: give it a value inside."
+            )
 
     def _free(self, names: list[str], others: Collection[str] = ()) -> list[str]:
         """Refuse names that are not parameters which are still constant."""

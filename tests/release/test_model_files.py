@@ -137,6 +137,11 @@ def steps():
     return model.with_defaults(noise=eo.Noise(0.1, {"kind": eo.Normal(2)}))
 
 
+def survival():
+    model = eo.Model.from_equations({"N": "s*N + 10"}, {"s": 0.8}, dt=1, limits={"s": (0, 1)})
+    return model.disturb(s=eo.Ramp(effect="logit"))
+
+
 @pytest.fixture(params=["as it stands", "saved again"])
 def opened(request, tmp_path):
     def opened(name):
@@ -167,6 +172,7 @@ def state(model, **values):
         ("format2-map", stages),
         ("format2-exact", exact_map),
         ("format2-steps", steps),
+        ("format3-logit", survival),
     ],
 )
 def test_a_file_means_what_the_same_calls_in_python_mean(opened, name, build):

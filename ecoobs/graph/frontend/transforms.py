@@ -13,12 +13,29 @@ from ecoobs.graph.graph import Graph, Lowered, derived, side_by_side, split, tak
 
 Names = tuple[str, ...]
 
-# How a signal acts on a parameter.
-EFFECTS: dict[str, Callable[[ca.SX, ca.SX], ca.SX]] = {
-    "additive": lambda value, signal: value + signal,
-    "log": lambda value, signal: value * ca.exp(signal),
-    "replace": lambda value, signal: signal,
-}
+Limits = tuple[float, float]
+NO_LIMITS = (-np.inf, np.inf)
+
+
+def affected(effect: str, value: Any, signal: Any, limits: Limits = NO_LIMITS, xp: Any = np) -> Any:
+    """Let a signal act on a parameter. "logit" adds it to ``log((p - low)/(high - p))``.
+
+    An infinite limit is left out of that ratio.
+    """
+    if effect == "replace":
+        return signal
+    if effect == "additive":
+        return value + signal
+    if effect == "log":
+        return value * xp.exp(signal)
+    low, high = limits
+    if high == np.inf:
+        return low + (value - low) * xp.exp(signal)
+    if low == -np.inf:
+        return high - (high - value) * xp.exp(-signal)
+    # Unlike exp, tanh cannot overflow.
+    logit = xp.log((value - low + 1e-100) / (high - value + 1e-100))
+    return low + (high - low) * (1 + xp.tanh((logit + signal) / 2)) / 2
 
 
 def euler(f: Callable[[Any, Any], Any], t: Any, x: Any, step: Any) -> Any:
@@ -145,8 +162,10 @@ def _observed(graph: Graph, texts: Names, signals: Names, params: Names, taps: T
     return Graph(graph.nx, graph.nu, graph.nparams + len(params), build, graph.opaque)
 
 
-def varied(base: Lowered, changes: Sequence[tuple[str, str, float]], inputs: Names) -> Lowered:
-    """Add an input for each ``(name, effect, gain)``, which acts on that input or parameter."""
+def varied(
+    base: Lowered, changes: Sequence[tuple[str, str, float, Limits]], inputs: Names
+) -> Lowered:
+    """Add an input for each ``(name, effect, gain, limits)``, to act on that input or parameter."""
     if not changes:
         return base
 
@@ -155,18 +174,18 @@ def varied(base: Lowered, changes: Sequence[tuple[str, str, float]], inputs: Nam
             return (inputs.index(name),)
         return tuple(len(inputs) + slot for slot in base.slots_of(name))
 
-    acting = tuple((places(name), effect, gain) for name, effect, gain in changes)
+    acting = tuple((places(name), effect, gain, ends) for name, effect, gain, ends in changes)
     return base._replace(graph=_varied(base.graph, acting))
 
 
 @derived
-def _varied(graph: Graph, changes: tuple[tuple[tuple[int, ...], str, float], ...]) -> Graph:
+def _varied(graph: Graph, changes: tuple[tuple[tuple[int, ...], str, float, Limits], ...]) -> Graph:
     def build(t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX) -> tuple[ca.SX, ca.SX]:
         inputs, signals = split(u, [graph.nu, len(changes)])
         values = ca.vertcat(inputs, p)
-        for i, (places, effect, gain) in enumerate(changes):
+        for i, (places, effect, gain, limits) in enumerate(changes):
             for place in places:
-                values[place] = EFFECTS[effect](values[place], gain * signals[i])
+                values[place] = affected(effect, values[place], gain * signals[i], limits, ca)
         return graph(t, x, *split(values, [graph.nu, graph.nparams]))
 
     return Graph(graph.nx, graph.nu + len(changes), graph.nparams, build, graph.opaque)

@@ -48,7 +48,7 @@ def settle(objective: Objective, x: np.ndarray) -> Optimum:
     for _ in range(_ROUNDS):
         point = descend(objective, x, 1e-12)
         x, gradient = point.x, objective(point.x)[1]
-        hessian, is_free = _hessian(objective, x, gradient), ~at_bound(transform, x)
+        hessian, is_free = hessian_at(objective, x, gradient), ~at_bound(transform, x)
         best, rises = _polled(objective, point, gradient, hessian, is_free)
         rough, spread = may_be_rough & is_free & _is_rough(rises, hessian, gradient), 0 * hessian
         if best.cost > point.cost - GAIN and transform.is_location.any():
@@ -68,7 +68,7 @@ def settle(objective: Objective, x: np.ndarray) -> Optimum:
     smooth = is_free & ~rough
     if may_be_rough.any() and _is_rugged(rises, hessian, smooth):
         # A switch that passes from one step to the next leaves ripples: look across them.
-        hessian = _hessian(objective, point.x, gradient, np.minimum(_widths(rises), 0.25))
+        hessian = hessian_at(objective, point.x, gradient, np.minimum(_widths(rises), 0.25))
         rises = _polled(objective, point, gradient, hessian, is_free)[1]
     promise = -gradient @ _newton_steps(gradient, hessian, smooth)[0] / 2
     converged = bool(promise < _PROMISE) and not _is_rugged(rises, hessian, smooth)
@@ -84,7 +84,7 @@ def hessian_above_floor(objective: Objective, optimum: Optimum, noises: np.ndarr
         x = optimum.point.x + height * noises
         if np.allclose(objective(x)[1][noises], optimum.gradient[noises], rtol=0, atol=0.01):
             x = descend(objective, x, 1e-12, noises).x
-            return _hessian(objective, x, objective(x)[1])
+            return hessian_at(objective, x, objective(x)[1])
     return optimum.hessian
 
 
@@ -93,7 +93,7 @@ def at_bound(transform: ParameterTransform, x: np.ndarray) -> np.ndarray:
     return np.minimum(x - transform.low, transform.high - x) < _BOUND
 
 
-def _hessian(
+def hessian_at(
     objective: Objective, x: np.ndarray, gradient: np.ndarray, lengths: np.ndarray | None = None
 ) -> np.ndarray:
     """Give the Hessian by differences of the gradient: central, but for beside a failure."""

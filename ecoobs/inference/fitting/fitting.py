@@ -10,13 +10,14 @@ import control
 import numpy as np
 import pandas as pd
 
-from ecoobs.errors import FitWarning, option, require_known, warn
+from ecoobs.errors import FitWarning, listing, option, require_known, warn
 from ecoobs.filters.base import Filter, Task
 from ecoobs.filters.diagnostics import of_lags
 from ecoobs.filters.methods import named_filter
 from ecoobs.filters.misfit import misfit
 from ecoobs.filters.particle.residuals import particle_residuals
 from ecoobs.inference.fitting.descent import descend
+from ecoobs.inference.fitting.noise_average import widened
 from ecoobs.inference.fitting.objective import FitProblem, Objective
 from ecoobs.inference.fitting.result import Fit
 from ecoobs.inference.fitting.solution import Solution, by_kalman, by_particles, search
@@ -89,7 +90,8 @@ def fit(
     -----
     It maximises the prediction-error form of the log-likelihood, the sum over the rows of
     ``log N(e; 0, S)`` for the filter's innovations e and their covariances S, by L-BFGS-B. The
-    covariance of the parameters is the inverse of minus its Hessian.
+    covariance of the parameters is the inverse of minus its Hessian or, if a process noise falls
+    to zero, an average over the levels of that noise.
 
     Warns
     -----
@@ -121,6 +123,8 @@ def fit(
     solution = by_kalman(objective, x)
     if chosen.is_random:
         solution = by_particles(objective, solution, int(particles), random)
+    else:
+        solution = solution._replace(uncertainty=widened(objective, solution))
     return _result(objective, solution, noise, initial, initial_sd)
 
 
@@ -186,14 +190,22 @@ def _result(
         for label, each, run in zip(replicates.labels, models, filters, strict=True):
             with naming(replicates.by, label):
                 task = Task(each, each.defaults["noise"], run.ssm.prior, run.counts)
+                # A change's filtered band starts as its prior, which may well cross its limits.
+                smooth = bool(each.disturbances.keys() & each.limits.keys())
                 estimates.append(
-                    Estimate._of(objective.problem.method.run(task, False), task.noise)
+                    Estimate._of(objective.problem.method.run(task, smooth), task.noise)
                 )
         loglik = sum(each.loglik or 0.0 for each in estimates)
         count_loglik = sum(each.count_loglik or 0.0 for each in estimates)
         notes += dict.fromkeys(note for each in estimates for note in each.notes)
         residuals = [each._found.residuals() for each in estimates]
     notes += _misfit(replicates, residuals)
+    if levels := [k for k in unknowns.each.names if k in model._shifted]:
+        notes.append(
+            f"What is shown of {listing(levels)} is the baseline without its change, and the error "
+            "includes the prior of that change. The value that acts, with its band, is "
+            "in the parameters of eo.estimate(fit.model, data)."
+        )
 
     k, slopes = int((~unknowns.is_noise).sum()), transform.derivatives(theta)
     names, covariance = transform.labels[:k], (found.covariance * np.outer(slopes, slopes))[:k, :k]

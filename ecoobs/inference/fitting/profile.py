@@ -18,7 +18,7 @@ from ecoobs.inference.fitting.objective import Objective, Point
 from ecoobs.inference.fitting.response_surface import ResponseSurface
 from ecoobs.inference.fitting.solution import Solution
 from ecoobs.inference.fitting.transform import SPAN, ParameterTransform
-from ecoobs.inference.fitting.uncertainty import is_clumping
+from ecoobs.inference.fitting.uncertainty import is_clumping, too_narrow, vanished_process
 from ecoobs.plotting.profiles import draw_profile
 from ecoobs.support import report
 
@@ -118,6 +118,10 @@ def profile(solution: Solution, i: int, level: float, side: str, loglik: float) 
             f"log-likelihood is {gain:.2f} higher. Fit again from there."
         )
         warn(notes[-1], FitWarning)
+    if not transform.unknowns.is_noise[i]:
+        for note in too_narrow(transform, solution.uncertainty):
+            notes.append(note)
+            warn(note, FitWarning)
     places = pd.Index([natural(each.x[i]) for each in path], name=name)
     logliks = pd.Series([loglik + best.cost - each.cost for each in path], places, name="loglik")
     lower, upper = sorted(bounds)
@@ -136,6 +140,7 @@ def _minimizer(objective: Objective, solution: Solution, i: int) -> profiling.Mi
     most_halvings, random = first + _HALVINGS[bool(solution.particles)], np.random.default_rng(0)
     given = covariance - np.outer(covariance[i], covariance[i]) / (covariance[i, i] or 1)
     free = np.arange(len(covariance)) != i
+    vanished = vanished_process(objective.transform, solution.uncertainty) & free
 
     def fewest_halvings(x: np.ndarray) -> int:
         return max(
@@ -148,7 +153,7 @@ def _minimizer(objective: Objective, solution: Solution, i: int) -> profiling.Mi
         halvings = max(halvings, near[-1].halvings)
         while True:
             shorter = objective.with_halvings(halvings)
-            found = profiling.minimizer(shorter, i)(place, near)
+            found = profiling.minimizer(shorter, i, raised=vanished)(place, near)
             if found is None or objective.is_discrete:
                 return found
             exact = shorter.refined(found.x)

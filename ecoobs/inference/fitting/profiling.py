@@ -17,8 +17,14 @@ _STRIDE = 0.4  # wanted from one point to the next, in standard errors
 _MOST_POINTS = 40  # on each side, before any are put in between
 
 
-def minimizer(objective: Objective, i: int, held: np.ndarray | None = None) -> Minimizer:
-    """Make the function that minimises over all coordinates but i and those `held`."""
+def minimizer(
+    objective: Objective, i: int, held: np.ndarray | None = None, raised: np.ndarray | None = None
+) -> Minimizer:
+    """Make the function that minimises over all coordinates but i and those `held`.
+
+    A noise at zero has no gradient by which to return, so those `raised` are tried from their start
+    as well.
+    """
     fixed = (np.arange(len(objective.transform.labels)) == i) | (False if held is None else held)
     columns = objective.transform.unknowns.columns
     neighbours = np.isin(np.arange(len(fixed)), columns[(columns == i).any(axis=1)])
@@ -28,7 +34,8 @@ def minimizer(objective: Objective, i: int, held: np.ndarray | None = None) -> M
         x = guesses[objective.values(guesses).argmin()]
         if (objective.transform.is_location & ~fixed & neighbours).any():
             x = line_scan(objective, x, fixed | ~neighbours)  # a gradient may not move them
-        return descend(objective, x, 1e-8, fixed)
+        starts = [x] if raised is None or not raised.any() else [x, np.where(raised, 0, x)]
+        return min((descend(objective, s, 1e-8, fixed) for s in starts), key=lambda end: end.cost)
 
     return minimize
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from ecoobs.errors import ArgumentError, EcoobsError, require_known
+from ecoobs.errors import ArgumentError, EcoobsError, FitWarning, require_known, warn
 from ecoobs.graph.frontend import equations
 from ecoobs.inference.fitting.profile import SIDES, Profile, profile
 from ecoobs.inference.fitting.solution import Solution
-from ecoobs.inference.fitting.uncertainty import is_clumping
+from ecoobs.inference.fitting.uncertainty import is_clumping, too_narrow
 from ecoobs.inference.results import formulas
 from ecoobs.support import arguments, report
 from ecoobs.support.report import BAND
@@ -41,7 +41,7 @@ class Fit(report.Report):
     loglik, aic : float
         On the noise's scale. `compare` puts fits on different scales side by side.
     notes : list of str
-        Its warnings, and any sign in the innovations that the model does not fit.
+        Its warnings, and any sign in the residuals that the model does not fit.
     converged : bool
         Whether the search ended at a maximum. If not, the values are no answer.
     count_loglik : float
@@ -88,6 +88,8 @@ class Fit(report.Report):
             if name in transform.unknowns.each.labels:
                 raise ArgumentError(f"{name} is a fitted parameter. Give the formula another name.")
             table |= self._formula(name, text)
+        for note in too_narrow(transform, self._solution.uncertainty):
+            warn(note, FitWarning)
         return pd.DataFrame(table, ["value", "stderr", "lower", "upper"]).T
 
     def profile(self, name: str, level: float = 0.95, side: str = "both") -> Profile:

@@ -12,7 +12,7 @@ from ecoobs.inference.fitting.transform import SPAN, ParameterTransform, influen
 from ecoobs.statespace.levels import names_read
 from ecoobs.support.series import median_gap
 from ecoobs.systems.stochastic.counting import NegativeBinomial
-from ecoobs.systems.stochastic.noise import entries
+from ecoobs.systems.stochastic.noise import Noise, entries
 
 _FLAT = 1e-3  # a loss of log-likelihood that means nothing
 _UNBOUNDED = 0.25  # each count that is met exactly gains 1 as the logarithm of its noise falls by 1
@@ -108,12 +108,34 @@ def cautions(transform: ParameterTransform, x: np.ndarray, found: Uncertainty) -
                 "count exactly. The AIC and the log-likelihood mean nothing here, and standard "
                 "errors may be too small. "
                 if found.unbounded.any()
+                else "so its bands and intervals can be far too narrow, and chance can pass for a "
+                "trend. These counts cannot tell one noise from another. "
+                if too_narrow(transform, found)
                 else "so bands and standard errors may be too narrow. These counts cannot tell "
                 "one noise from another. "
             )
             + way_out
         )
     return notes
+
+
+def vanished_process(transform: ParameterTransform, found: Uncertainty) -> np.ndarray:
+    """Tell which coordinates are of a process noise that has fallen to zero."""
+    each, model = transform.unknowns.each, transform.unknowns.replicates.fullest.model
+    read = names_read(Noise(each.noise.process, 0, each.noise.scale), model)
+    levels = [level.positions[0] < model.nstates for level in each.levels]
+    is_process = np.array([name in read for name in each.names] + levels)
+    return found.vanished & is_process[transform.unknowns.sources]
+
+
+def too_narrow(transform: ParameterTransform, found: Uncertainty) -> list[str]:
+    """Give the caution that goes with every interval of a fit with no process noise left."""
+    if not (vanished := vanished_process(transform, found)).any():
+        return []
+    return [
+        f"The fit drove the {listing(_noise_names(transform)[vanished])} to zero, so its intervals "
+        "can be too narrow. Use eo.infer in place of this fit: it keeps every noise off zero."
+    ]
 
 
 def is_clumping(transform: ParameterTransform) -> np.ndarray:

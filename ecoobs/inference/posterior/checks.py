@@ -1,6 +1,7 @@
 """What a user must know of a posterior before believing it."""
 
 import contextlib
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy import special, stats
 
 from ecoobs.errors import listing, option
 from ecoobs.filters import diagnostics
+from ecoobs.filters.base import Likelihood
 from ecoobs.filters.diagnostics import Divergence, check_jumps
 from ecoobs.filters.misfit import misfit
 from ecoobs.filters.particle.residuals import particle_residuals
@@ -17,8 +19,14 @@ from ecoobs.inference.posterior.budget import MORE_WORK
 from ecoobs.inference.posterior.problem import Problem
 from ecoobs.inference.posterior.sampler import RUNS, Draws
 from ecoobs.inference.posterior.target import PARTICLE_ERROR, STEP_ERROR, Target
-from ecoobs.inference.results.marginals import Marginals
+from ecoobs.inference.results.ensemble import Ensemble
+from ecoobs.inference.results.marginals import Marginals, pooled
+from ecoobs.statespace.data.counts import Counts
 from ecoobs.statespace.families import NormalFamily
+from ecoobs.statespace.initial import sample_gaussians
+from ecoobs.statespace.parameters.draws import ParameterDraws
+from ecoobs.systems.model import Model
+from ecoobs.systems.runs.limits import bands_beyond_limits
 from ecoobs.systems.stochastic.distributions import END, DiscretePrior
 
 _DISAGREED = 1.05  # R-hat
@@ -26,6 +34,7 @@ _FEWEST_EFFECTIVE = 0.1  # as a share of the draws
 _PRESSED = -0.5  # the mean of a parameter's draws, in sds of its prior, that hints at another sign
 _FAR = 2.6  # standard deviations
 _TREND = 0.9  # the rank correlation of counts with time
+_UNMOVED = 0.16  # a Kolmogorov distance from the prior: that of a shift by 0.4 sd
 _VALLEY = 6  # how many times denser the peaks on both sides of it must be
 _WINDOW = 0.02  # the share of the draws over which a density is measured
 _PARTICLES = 2000  # behind the residuals
@@ -80,8 +89,11 @@ def unreliable(target: Target, draws: Draws, random: np.random.Generator) -> lis
     return found
 
 
-def of_parameters(target: Target, draws: Draws) -> list[str]:
-    """Say which unknowns have two peaks, were left as their priors, or contradict them."""
+def of_parameters(target: Target, draws: Draws, learnt: Collection[str] = ()) -> list[str]:
+    """Say which unknowns have two peaks, were left as their priors, or contradict them.
+
+    The disturbed parameters that are `learnt` have been moved, whether their baselines have or not.
+    """
     problem, z = target.problem, draws.z.reshape(-1, target.size)
     named, found = problem.named(z), []
     labels, sd = np.array(list(named)), z.std(axis=0)
@@ -98,9 +110,9 @@ def of_parameters(target: Target, draws: Draws) -> list[str]:
             f"{np.median(values[major]):.4g}, and the others about "
             f"{np.median(values[~major]):.4g}. The bands cover both, and a median may fit neither."
         )
-    # The Kolmogorov distance from the prior: 0.16 is that of a shift by 0.4 sd.
     distance = np.abs(special.ndtr(np.sort(z.T)) - np.linspace(0, 1, len(z))).max(axis=1)
-    if (unmoved := (distance < 0.16) & (sd > 0.8) & (sd < 1.25)).any():
+    is_learnt = np.isin(problem.unknowns.each.labels, [*learnt])[problem.unknowns.sources]
+    if (unmoved := (distance < _UNMOVED) & (sd > 0.8) & (sd < 1.25) & ~is_learnt).any():
         found.append(
             f"The counts did not move {listing(labels[unmoved])} from the prior: what is shown "
             "there was assumed, not learnt."
@@ -132,6 +144,31 @@ def _is_outside(target: Target, z: np.ndarray, i: int) -> bool:
         others[..., i] += np.sign(mean) * spread * np.array([[0], [3], [10], [30]])
         values = target.kalman.values(others.reshape(-1, target.size), heavy=True).reshape(4, -1)
         return bool(np.median(values[1:].max(axis=0) - values[0]) > _FAR**2 / 2)
+
+
+def learnt_changes(part: Likelihood, thetas: np.ndarray, drawn: Ensemble) -> list[str]:
+    """Name the disturbed unknowns whose value at the first row the counts have moved.
+
+    The `drawn` paths are compared with the same θ under the prior of the changes.
+    """
+    if not (names := [k for k in drawn.model._shifted if k in part.unknowns.names]):
+        return []
+    starts = sample_gaussians(part.models.batch(thetas).prior, 1, np.random.default_rng(0))
+    x = part.models.origin.structure.states.natural(starts)[:, None]
+    x = x.repeat(len(drawn.rows.times), axis=1)
+    prior = Ensemble(drawn.model, ParameterDraws.of(part.unknowns, thetas), drawn.rows, x)
+    before, after = prior.signals(), drawn.signals()
+    options = dict(nan_policy="omit", method="asymp")
+    return [
+        k for k in names if stats.ks_2samp(before[k][:, 0], after[k][:, 0], **options)[0] > _UNMOVED
+    ]
+
+
+def of_limits(model: Model, rows: Counts, values: Marginals) -> list[str]:
+    """Say which disturbed parameters leave their limits in one series."""
+    if not model.disturbances:
+        return []
+    return bands_beyond_limits(model, rows.times, pooled([values], np.ones(1)).parameters)
 
 
 def of_signs(target: Target, draws: Draws) -> list[str]:

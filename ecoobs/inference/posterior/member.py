@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,7 +90,8 @@ def _sound(x: np.ndarray) -> np.ndarray:
 class Member:
     """The draws of one model. It has one of the `sources` of paths for each series.
 
-    The `doubts` are the notes that are also warned of.
+    The `doubts` are the notes that are also warned of. `last` has, for each series, draws of the
+    state at its last row, and the position of each one's θ among the `draws`.
     """
 
     problem: Problem
@@ -100,6 +101,7 @@ class Member:
     sources: list[PathSource]
     doubts: list[str]
     notes: list[str]
+    last: list[tuple[np.ndarray, Ensemble]]
 
     @classmethod
     def of(cls, sampled: Draws, random: np.random.Generator) -> tuple["Member", list[Marginals]]:
@@ -110,6 +112,7 @@ class Member:
         every = problem.thetas(sampled.z.reshape(-1, target.size))
         joint = _JointDraws(target, every, int(random.integers(2**62)))
         of_lags: tuple[str, ...] = ()
+        finals, learnt, strays = [], list[str](), list[str]()
         for i, part in enumerate(target.likelihood.parts):
             chosen, each = joint.thinned(rows := part.setup.counts)
             thetas = every[chosen][:, problem.unknowns.columns[i]]
@@ -120,16 +123,21 @@ class Member:
             of_lags = of_lags or by_row.of_lags()
             ends = dataclasses.replace(by_row.last(1), x=last[kept, None])
             sources.append(_Series(joint, i, rows, ends))
+            finals.append((chosen.repeat(each)[kept], ends))
+            learnt += checks.learnt_changes(part, thetas, by_row)
+            strays = strays or checks.of_limits(problem.model, rows, marginals[-1])
         bands = [pooled([each], np.ones(1)) for each in marginals]
-        doubts = [*checks.unreliable(target, sampled, random), *of_lags]
+        doubts = [*checks.unreliable(target, sampled, random), *of_lags, *strays]
         notes = (
             checks.of_counts(problem)
             + checks.of_trends(problem)
-            + checks.of_parameters(target, sampled)
+            + checks.of_parameters(target, sampled, learnt)
             + checks.of_signs(target, sampled)
             + checks.of_filter(target, sampled, bands)
         )
-        found = cls(problem, str(target.filter), sampled, joint, sources, doubts, doubts + notes)
+        found = cls(
+            problem, str(target.filter), sampled, joint, sources, doubts, doubts + notes, finals
+        )
         return found, marginals
 
     @property
@@ -159,14 +167,36 @@ class Member:
                 futures = ahead.futures(DRAWS, random)
             sources.append(ahead)
             marginals.append(futures.marginals(random))
-            doubts = doubts or list(futures.doubts)
+            doubts = doubts or [
+                *futures.doubts,
+                *checks.of_limits(ahead.model, ahead.rows, marginals[-1]),
+            ]
         notes = doubts + self.notes
         return dataclasses.replace(self, sources=sources, doubts=doubts, notes=notes), marginals
+
+    @property
+    def summarised(self) -> dict[str, np.ndarray]:
+        """The draws of each row of the summary.
+
+        A disturbed parameter has the value that acts at the last row, and its baseline apart.
+        """
+        model, found = self.problem.model, dict[str, np.ndarray]()
+        for name in (*model._shifted, *model._slopes):
+            found |= self.evaluated(name, equations.quote(name))
+        draws = self.draws.items()
+        return found | {self._labelled(str(k), model._shifted): v.to_numpy() for k, v in draws}
+
+    def _labelled(self, label: str, disturbed: Collection[str]) -> str:
+        """Say of an unknown that it is only the baseline of one of these parameters."""
+        unknowns = self.problem.unknowns
+        name = unknowns.each.labels[unknowns.sources[unknowns.labels.index(label)]]
+        return f"{label} (baseline)" if name in disturbed else label
 
     def knows(self, text: Any) -> bool:
         """Tell whether it has every name in a formula."""
         return not isinstance(text, str) or {*equations.parse(text).variables} <= {
             *self.problem.model._scalars,
+            *self.problem.model._slopes,
             *self.problem.unknowns.labels,
             *self.problem.unknowns.each.labels,
             "pi",
@@ -180,16 +210,20 @@ class Member:
             k: v.to_numpy() for k, v in draws.items()
         }
         own = {k: j for j, k in enumerate(unknowns.each.labels) if k not in unknowns.labels}
-        equations.check(text, {*scope, *own}, name)
-        if not own.keys() & {*equations.parse(text).variables}:
+        equations.check(text, {*scope, *own, *model._slopes}, name)
+        read, values, found = {*equations.parse(text).variables}, draws.to_numpy(), {}
+        changing = read & {*model._shifted, *model._slopes}
+        if not (changing or own.keys() & read):
             return {name: formulas.evaluated(text, scope, name)}
-        values = draws.to_numpy()
-        return {
-            f"{name}[{label}]": formulas.evaluated(
-                text, {**scope, **{k: values[:, columns[j]] for k, j in own.items()}}, name
-            )
-            for label, columns in zip(unknowns.replicates.labels, unknowns.columns, strict=True)
-        }
+        series = zip(unknowns.replicates.labels, unknowns.columns, self.last, strict=True)
+        for label, columns, (positions, last) in series:
+            given = {**scope, **{k: values[:, columns[j]] for k, j in own.items()}}
+            if changing:
+                given = {k: v[positions] if np.ndim(v) else v for k, v in given.items()}
+                given |= {k: v[:, 0] for k, v in last.signals().items() if k in changing}
+            row = name if unknowns.replicates.by is None else f"{name}[{label}]"
+            found[row] = formulas.evaluated(text, given, name)
+        return found
 
     def __str__(self) -> str:
         draws, sampled = self.draws, self.sampled
@@ -198,7 +232,7 @@ class Member:
             middle, low, high = np.quantile(values, BAND)
             rows.append(
                 [
-                    name,
+                    self._labelled(str(name), self.problem.model.disturbances),
                     f"{middle:.4g}",
                     _range(low, high),
                     _range(prior.lower, prior.upper),

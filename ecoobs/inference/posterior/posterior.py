@@ -127,7 +127,8 @@ class Posterior(Inferred):
         """Equally likely parameters and levels of noise, a column for each.
 
         The index is the independent run and the draw, so ArviZ takes ``draws.to_xarray()``. In a
-        pool the model comes first, and has NaN for what it lacks.
+        pool the model comes first, and has NaN for what it lacks. Of a disturbed parameter this
+        is the baseline: ``found["r"]`` has the values that act.
         """
         return self._by_member([part.draws for part in self._parts])
 
@@ -139,13 +140,17 @@ class Posterior(Inferred):
     def summary(self, /, **formulas: str) -> pd.DataFrame:
         """Give the median, the 95 % band, the mean and the sd of each unknown.
 
+        For a disturbed parameter r, the row ``r`` and all formulas have the value that acts at the
+        last row of the data, and ``r (baseline)`` is the unknown without its change. Under a
+        `Sinusoid` alone ``r`` is the baseline, about which it cycles. A `Ramp` adds ``r_slope``.
+
         Parameters
         ----------
         **formulas : str
             Further rows, as text in the parameters: ``msy="r*K/4"``. In a pool each model that has
             those parameters gets the row.
         """
-        columns = [{k: v.to_numpy() for k, v in part.draws.items()} for part in self._parts]
+        columns = [part.summarised for part in self._parts]
         for name, text in formulas.items():
             able = [i for i, part in enumerate(self._parts) if part.knows(text)]
             for i in able or [0]:  # which then names what is wrong

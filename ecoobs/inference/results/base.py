@@ -187,9 +187,10 @@ class Inferred(Result):
         return pd.Series(np.minimum(total, 1), name=condition)
 
     def _row_table(self, heading: str, row: int) -> list[list[Any]]:
-        """Give the cells that show each species and disturbed parameter at one row."""
+        """Give the cells that show each species, disturbed parameter and slope at one row."""
         rows = [[heading, "estimate", *["95 % band"] * (self.lower is not None)]]
-        for name in [*self._species, *self.parameters]:
+        slopes = [k for k in self._sources.members[0][0].model._slopes if k in self.states]
+        for name in [*self._species, *self.parameters, *slopes]:
             middle, band = self._course(name)
             limits = [f"{band[0][row]:.4g} to {band[1][row]:.4g}"] if band else []
             rows.append([name, f"{middle[row]:.4g}", *limits])

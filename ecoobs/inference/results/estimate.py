@@ -33,7 +33,9 @@ from ecoobs.statespace.parameters.draws import ParameterDraws
 from ecoobs.support import report
 from ecoobs.support.batch import generator
 from ecoobs.support.lazy import Lazy
+from ecoobs.support.report import BAND
 from ecoobs.systems.model import Model
+from ecoobs.systems.runs.limits import bands_beyond_limits, beyond_limits
 from ecoobs.systems.stochastic.noise import Noise
 
 
@@ -104,10 +106,11 @@ class Estimate(Inferred):
         origin: Estimate | None = None,
     ) -> Estimate:
         """Make the tables for the rows of a `source`, which are the last of a method's."""
-        for doubt in found.doubts:
-            warn(doubt)
         model, source = found.model, source or _Estimated(found, noise, found.counts)
         rows, tables = source.rows, dict[str, Any]()
+        strays = _strays(found, rows)
+        for doubt in (*found.doubts, *strays):
+            warn(doubt)
         parts = found.states, found.parameters, found.predicted
         columns = model.state_labels, model.disturbances, model.output_labels
         for names, part, labels in zip(TABLES, parts, columns, strict=True):
@@ -118,7 +121,7 @@ class Estimate(Inferred):
             ("innovation_sd", found.innovation_variance, 0.5),
         ):
             tables[name] = functools.partial(_where_counted, rows, model, values, power)
-        evidence = noise, noise_estimated, found.loglik, list(found.notes)
+        evidence = noise, noise_estimated, found.loglik, [*found.notes, *strays]
         tables["count_loglik"] = found.count_loglik
         return cls(model, *evidence, found, source, **tables, _origin=origin)
 
@@ -196,6 +199,8 @@ class Estimate(Inferred):
                 "bands. Check the counts and the start, fit the parameters, allow more noise, or "
                 "let a parameter change."
             )
+        if beyond_limits(self.model, self._source.rows.times, dict(self.parameters.items())):
+            return "The model meets the counts only with a parameter beyond its limits."
         return "The counts do not contradict the model. They cannot confirm what is not counted."
 
     @property
@@ -223,6 +228,16 @@ class _Estimated(PathSource):
     def ends(self, count: int, random: np.random.Generator) -> Ensemble:
         x = self._found.draw_last(count, random)[:, None]
         return Ensemble(self.model, self._draws, self.rows.last(1), x)
+
+
+def _strays(found: FilterResult, rows: Counts) -> list[str]:
+    """Say which disturbed parameters leave their limits at the last `rows`."""
+    model = found.model
+    if not model.disturbances:
+        return []
+    parts = np.array([v for v in map(found.parameters, range(len(BAND))) if v is not None])
+    bands = zip(model.disturbances, np.moveaxis(parts[:, -len(rows.times) :], 2, 0), strict=True)
+    return bands_beyond_limits(model, rows.times, dict(bands))
 
 
 def _table(rows: Counts, labels: Any, part: Callable[[int], Any], i: int) -> pd.DataFrame | None:

@@ -27,6 +27,7 @@ from ecoobs.support.batch import generator, mapped
 from ecoobs.systems.blocks import check_start
 from ecoobs.systems.runs.inputs import input_rows, usual_inputs
 from ecoobs.systems.runs.lag_checks import check_lags, has_chains
+from ecoobs.systems.runs.limits import check_limits
 from ecoobs.systems.runs.step_checks import LONG_STEP, Trajectory, check_scheme, has_scheme
 from ecoobs.systems.stochastic.noise import Noise, counting_errors
 from ecoobs.systems.timebase import Map
@@ -154,6 +155,8 @@ def trials(
         warn(result._breakdowns())
     if any(each.is_rough for each in outcomes):
         warn(ROUGH)
+    by_run = {name: each[:, None] for name, each in draws.params.items()}
+    check_limits(system, by_run, times, [*map(signals.get, system.state_labels)])
     if has_scheme(plant) or has_chains(plant):
         _check_steps(parts, table, times, signals, failures)
     return result

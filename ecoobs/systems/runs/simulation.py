@@ -24,6 +24,7 @@ from ecoobs.systems.blocks import check_start, overrides, state_vector
 from ecoobs.systems.layout import shown
 from ecoobs.systems.runs.inputs import as_rows, input_signals, usual_inputs
 from ecoobs.systems.runs.lag_checks import check_lags
+from ecoobs.systems.runs.limits import check_limits, in_pieces
 from ecoobs.systems.runs.missing import count_inputs, has_gaps, integrate_with_gaps, lower_skipping
 from ecoobs.systems.runs.pulse_times import check_pulse_times
 from ecoobs.systems.runs.step_checks import Trajectory, check_scheme, diagnosed_steps
@@ -105,7 +106,9 @@ def simulate(
     if floor is not None and not (floor > 0).all():
         raise ArgumentError("atol must be positive. Leave it out to have it follow the states.")
 
-    if course := declared._between_samples(times, start, u, values):
+    with in_pieces():
+        course = declared._between_samples(times, start, u, values)
+    if course:
         x, y, u = course
     else:
         advice = declared._advice or ("" if system.dt else _ADVICE)
@@ -125,6 +128,7 @@ def simulate(
         y = outputs_along(lowered, times, x, u, system.output_labels)
     check_pulse_times(system, times)
     check_lags(system, values, Trajectory(times, x, u))
+    check_limits(system, values, times, x.T)
     if initial_state is None and x.size and not x.any() and not lowered.graph.is_linear:
         raise ArgumentError(f"From zero, nothing happens in {system.name}: give initial_state=.")
 
