@@ -42,7 +42,7 @@ _AT_JUMPS = 8  # parts of a step, at least, where the rate jumps with the state
 Inputs = Callable[[np.ndarray], np.ndarray]
 
 
-class _Attempt(NamedTuple):
+class Attempt(NamedTuple):
     """The runs across some rows, with one length of step."""
 
     states: np.ndarray  # (runs, rows, states)
@@ -70,6 +70,8 @@ class Paths:
         For the error of a step, relative to the state's largest size so far, or to its spread.
     own_inputs : range
         The inputs that each run has for itself.
+    is_graded : bool
+        Whether the first rows lie close together because the flow is fast only there.
 
     Attributes
     ----------
@@ -88,16 +90,19 @@ class Paths:
         batch: Batch | None = None,
         tolerance: float = 1e-4,
         own_inputs: range = range(0),
+        is_graded: bool = False,
     ) -> None:
         self._ssm, self._batch, self._random = ssm, batch or ssm.as_batch(), random
         self._kernel = _step(ssm.system.graph, ssm.structure, own_inputs)
+        self._normals_per_step = self._kernel.function.nnz_in(3)
         self._intervals, self._blank, self._tolerance = ssm.intervals(rows), rows.y, tolerance
         self._starts, self._x, self._sizes = starts, np.array(starts), np.abs(starts)
         self._row, self._is_ignored = -1, np.zeros(len(starts), dtype=bool)
-        self._grid = functools.lru_cache(maxsize=1)(self._laid_out)
+        self._grid = functools.lru_cache(maxsize=2)(self._laid_out)
         self._failed_step: tuple[np.ndarray, ...] | None = None
         self._confirmations = 2
-        self.halvings, self.is_rough = self._first_halvings(), False
+        self.halvings, self.is_rough = self._first_halvings(is_graded), False
+        self._fewest = self.halvings.start
 
     def steps(self, halvings: int) -> int:
         """Count the steps of a run."""
@@ -124,7 +129,8 @@ class Paths:
                 is_gross &= self._sound(found.states[:, -1])
                 self.is_rough |= bool(is_gross.mean() > 0.5)
             self._sizes = found.sizes
-        self._row, self._x, self._failed_step = last, found.states[:, -1].copy(), found.failed_step
+        self._row, self._x = last, found.states[:, -1].copy()
+        self._failed_step = self._failed_step or found.failed_step
         return found.states
 
     def restart(self, runs: np.ndarray) -> None:
@@ -132,7 +138,7 @@ class Paths:
         self._x[runs], self._is_ignored[runs] = self._starts[runs], True
 
     def breakdown(self) -> Breakdown | None:
-        """Give the time and the last state of a run that broke down in the last `advance`.
+        """Give the time and the last state of the first run that broke down.
 
         Its step is taken again in the interpreter, which records in `raised` why a node fails.
         """
@@ -148,7 +154,7 @@ class Paths:
                     raised.error = IterationError(negative(name))
         return Breakdown(row.t.item(), carry[: graph.nx])
 
-    def _first_halvings(self) -> range:
+    def _first_halvings(self, is_graded: bool) -> range:
         """Start from steps that are short beside the rates at the start, and beside the noise."""
         ssm, intervals, x = self._ssm, self._intervals, self._x
         most_steps, graph = _MOST_WORK // len(x), ssm.system.graph
@@ -159,7 +165,7 @@ class Paths:
             )
         if intervals.discrete or not (lengths := intervals.lengths).size:
             return range(1)
-        length = lengths[0] if graph.reads_time else lengths.max()
+        length = lengths[0] if graph.reads_time or is_graded else lengths.max()
         t, u, p = intervals.times[0] + length / 2, intervals.u[0], self._batch.p
         # Noise soon moves a run off a point where the flow has no slope, so look around it too.
         rates = [
@@ -176,9 +182,8 @@ class Paths:
         )
         if q.any() and modes.in_state(graph, "update"):
             needed = max(needed, _AT_JUMPS)
-        return halvings_for(intervals, needed, None, min(most_steps, MOST_STEPS))[
-            : _MOST_HALVINGS + 1
-        ]
+        further = _MOST_HALVINGS + int(np.log2(lengths.max() / length)) * is_graded
+        return halvings_for(intervals, needed, None, min(most_steps, MOST_STEPS))[: further + 1]
 
     def _work(self, last: int) -> int:
         """Count the steps of all runs up to a row."""
@@ -187,43 +192,57 @@ class Paths:
 
     def _laid_out(self, halvings: int) -> tuple[TimeGrid, np.ndarray, np.ndarray | None]:
         """Give the steps, what the levels read at them, and q if it is the same at all."""
-        grid = self._intervals.grid(self._blank, halvings)
+        grid = self._steps(halvings)
         table = self._ssm.level_table(grid)
         return grid, table, None if self._ssm.levels.columns else self._q(table)
+
+    def _steps(self, halvings: int) -> TimeGrid:
+        return self._intervals.grid(self._blank, halvings)
+
+    def _normals(self, steps: np.ndarray, runs: int, size: int) -> np.ndarray:
+        """Draw the random numbers of some steps, as (runs, steps, size)."""
+        return self._random.standard_normal((runs, len(steps), size))
 
     def _q(self, table: np.ndarray) -> np.ndarray:
         return self._ssm.levels.variances(self._batch.sd, self._batch.level_params, table)[0]
 
     def _attempt(
         self, last: int, inputs: Inputs | None, halvings: int, runs: int | None = None
-    ) -> _Attempt:
-        (steps, count_rows), table, q = self._grid(halvings)
+    ) -> Attempt:
+        count_rows = self._grid(halvings)[0].count_rows
         ends, carry = count_rows[self._row + 1 : last + 1], self._x[:runs]
         (runs, n), parts, failed = carry.shape, [], None
         if not self._intervals.discrete:
             carry = np.hstack([carry, np.zeros((runs, n)), self._sizes[:runs], np.zeros((runs, 1))])
-        normals = self._kernel.function.nnz_in(3)
-        length = max(1, _HELD // (len(self._x) * normals))
+        length = max(1, _HELD // (len(self._x) * self._normals_per_step))
         for first in range(
             count_rows[self._row] + 1 if self._row >= 0 else 0, ends[-1] + 1, length
         ):
             own = slice(first, min(first + length, ends[-1] + 1))
-            arguments: tuple[np.ndarray, ...] = (
-                steps[None, own],
-                inputs(steps[own, 1]) if inputs else np.empty((1, 1, 0)),
-                self._random.standard_normal((runs, own.stop - first, normals)),
-                self._batch.p[:, None],
-                self._q(table[own]) if q is None else q,
-            )
-            arguments = tuple(each[:runs] for each in arguments)
-            before, (carry, x) = carry, self._kernel.scan_batch(carry, *arguments)
+            before, (arguments, carry, x) = carry, self._scan(carry, own, halvings, inputs)
             if failed is None and not np.isfinite(x[:, -1]).all():
                 failed = self._first_failure(before, x, arguments)
             parts.append(x[:, ends[slice(*ends.searchsorted([first, own.stop]))] - first])
         states = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
         if not np.isfinite(states[:, -1]).all():
             states[~np.isfinite(states).all(axis=2)] = np.nan
-        return _Attempt(states, carry[:, n : 2 * n], carry[:, 2 * n : 3 * n], carry[:, -1], failed)
+        return Attempt(states, carry[:, n : 2 * n], carry[:, 2 * n : 3 * n], carry[:, -1], failed)
+
+    def _scan(
+        self, carry: np.ndarray, own: slice, halvings: int, inputs: Inputs | None
+    ) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
+        """Take some steps with the first runs. Give the arguments, the carry and every state."""
+        (steps, _), table, q = self._grid(halvings)
+        arguments: tuple[np.ndarray, ...] = (
+            steps[None, own],
+            inputs(steps[own, 1]) if inputs else np.empty((1, 1, 0)),
+            self._normals(steps[own], len(carry), self._normals_per_step),
+            self._batch.p[:, None],
+            self._q(table[own]) if q is None else q,
+        )
+        arguments = tuple(each[: len(carry)] for each in arguments)
+        carry, x = self._kernel.scan_batch(carry, *arguments)
+        return arguments, carry, x
 
     def _first_failure(
         self, carry: np.ndarray, x: np.ndarray, arguments: tuple[np.ndarray, ...]
@@ -241,7 +260,7 @@ class Paths:
         """Tell which of the first runs have never broken down."""
         return np.isfinite(x).all(axis=1) & ~self._is_ignored[: len(x)]
 
-    def _error(self, found: _Attempt, coarser: _Attempt | None) -> float:
+    def _error(self, found: Attempt, coarser: Attempt | None) -> float:
         """Give the error that all but a few runs are within, as a multiple of the tolerance."""
         sound = self._sound(found.states[:, -1])
         if not sound.any():

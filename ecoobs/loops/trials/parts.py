@@ -74,6 +74,16 @@ class Place(NamedTuple):
                 )
         return np.any([np.zeros(count), *(row for _, _, row in readers)], axis=0)
 
+    def fed(self, rows: np.ndarray) -> np.ndarray | None:
+        """Give sums of the block's inputs as sums of the loop's. None if a block adds to them."""
+        for system, i in self._upwards():
+            first = sum(block.ninputs for block in system.syslist[:i])
+            own = slice(first, first + rows.shape[1])
+            if (rows @ system.connect_map[own]).any():
+                return None
+            rows = rows @ system.input_map[own]
+        return rows
+
     def _upwards(self) -> list[tuple[Any, int]]:
         return list(zip(self.systems, self.path, strict=False))[::-1]
 
@@ -102,6 +112,13 @@ class Parts(NamedTuple):
         for place in filter(None, (self.continuous, self.sampled)):
             positions = place.states[positions]
         return positions
+
+    def input_map(self) -> np.ndarray | None:
+        """Give the matrix from the system's inputs to the plant's. None if a block drives it."""
+        rows: np.ndarray | None = np.eye(self.plant.ninputs)
+        for place in filter(None, (self.continuous, self.sampled)):
+            rows = None if rows is None else place.fed(rows)
+        return rows
 
     @classmethod
     def of(cls, system: Any) -> "Parts":

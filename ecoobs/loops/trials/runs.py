@@ -13,22 +13,14 @@ from ecoobs.graph.frontend.pulsed import lower_pulsed
 from ecoobs.graph.graph import Lowered
 from ecoobs.graph.iteration import Iteration
 from ecoobs.loops.trials.parts import Parts
-from ecoobs.loops.trials.plant import ContinuousPart
+from ecoobs.loops.trials.plant import ContinuousPart, Streams
 from ecoobs.loops.trials.sampled import Readers, cut
-from ecoobs.statespace.data.counts import Counts
+from ecoobs.loops.trials.schedule import Schedule
 from ecoobs.statespace.parameters.draws import ParameterDraws
 from ecoobs.support.arguments import HAT
 from ecoobs.systems import layout
 from ecoobs.systems.runs.simulation import cause
 from ecoobs.systems.runs.step_checks import ripples
-
-
-class Schedule(NamedTuple):
-    """The times to stop at with the system's inputs, and which are samples or are wanted."""
-
-    rows: Counts
-    is_sample: np.ndarray
-    is_wanted: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +40,18 @@ class Experiment:
         return cut(self.parts.sampled, self.missing > 0) if self.parts.sampled else None
 
     @property
-    def is_compiled(self) -> bool:
-        """Whether no Python function is called."""
-        part = self.parts.continuous.loop if self.parts.continuous else self.parts.plant
-        systems = filter(None, (lower_pulsed(part).flow, self.without_plant))
-        return all(isinstance(node, Iteration) for each in systems for node in each.graph.opaque)
+    def has_small_batches(self) -> bool:
+        """Whether the plant's path needs Python functions, which are slow enough to share out.
+
+        Blocks that only watch do not count: they must not change the plant's random numbers.
+        """
+        part, blocks = self.parts.plant, None
+        if self.schedule.plant_inputs is None:
+            part = self.parts.continuous.loop if self.parts.continuous else part
+            blocks = self.without_plant
+        systems = filter(None, (lower_pulsed(part).flow, blocks))
+        nodes = (node for each in systems for node in each.graph.opaque)
+        return not all(isinstance(node, Iteration) for node in nodes)
 
     def run(self, job: tuple[ParameterDraws, np.ndarray, np.random.Generator]) -> "Outcome":
         """Run a batch, from a start for each run."""
@@ -84,7 +83,12 @@ class _Batch:
         self.system, place = parts.whole, parts.sampled
         self.own = place.states if place else np.arange(starts.shape[1])
         self.part = ContinuousPart(
-            parts, draws, starts[:, self.own], self.schedule.rows, self.missing, random
+            parts,
+            draws,
+            starts[:, self.own],
+            self.schedule,
+            self.missing,
+            Streams(*random.spawn(5)),
         )
         self.readers = Readers(place, blocks, self.part.graph) if place and blocks else None
         self.counted = np.flatnonzero(place.counted(parts.plant.noutputs) if place else ())
@@ -98,7 +102,7 @@ class _Batch:
         x = coming = held = self.starts.copy()
         u, wanted = np.zeros((len(x), len(part.input_labels))), self.schedule.is_wanted
         names = [labels[i] for i in shown] + part.input_labels + self.system.output_labels
-        names += part.model.output_labels
+        names += part.output_labels
         values = np.empty((len(names), wanted.sum(), len(x))).transpose(0, 2, 1)
         records = iter(values.transpose(2, 0, 1))
         times, every = self.schedule.rows.times, self.schedule.rows.u
@@ -111,13 +115,16 @@ class _Batch:
                 if (lost := self._lost(t, moved, part.model.state_labels, self._replay)).any():
                     self.is_restarted |= lost & (self.failures == t)
                     x[lost] = self.starts[lost]
-                    part.paths.restart(lost)
+                    x[:, own] = part.restart(lost)
             if readers and is_sample:
                 y, coming, held, u = self._sample(readers, t, x, inputs)
-            else:
-                u = u if readers else np.broadcast_to(inputs, u.shape)
+            elif not readers:
+                u = np.broadcast_to(inputs, u.shape)
+            if self.schedule.is_held[k]:
+                part.held = self._with_gaps(t, part.count(part.counted(t, x[:, own], u)), part.read)
+            if not is_sample:
                 y = part.outputs(t, x[:, own], u)
-            self._lost(t, y, part.model.output_labels)
+            self._lost(t, y, part.output_labels)
             if is_wanted:
                 outputs = readers.outputs(t, x, inputs, y, held) if readers else y
                 np.concatenate([x.T[shown], u.T, outputs.T, y.T], out=next(records))
@@ -140,19 +147,16 @@ class _Batch:
         for name, i in zip(self.parts.plant.state_labels, self.parts.states, strict=True):
             if labels[i] in signals:
                 signals.setdefault(name, signals[labels[i]])
-        return Outcome(signals, self.failures, self.reason, part.paths.is_rough)
+        return Outcome(signals, self.failures, self.reason, part.is_rough)
 
     def _sample(
         self, readers: Readers, t: float, x: np.ndarray, inputs: np.ndarray
     ) -> list[np.ndarray]:
         """Count. Give the true outputs, the loop's next state and outputs, and the inputs."""
-        part, read = self.part, self.counted
-        y, counts = readers.counts(t, x, inputs, part.p, part.count)
-        if not np.isfinite(counts).all():
-            names = [f"the count of {part.model.output_labels[j]}" for j in read]
-            self._lost(t, counts[:, read], names)
-        if self.missing:
-            counts[:, read] = np.where(part.gaps()[:, read], np.nan, counts[:, read])
+        part = self.part
+        p = np.hstack([part.p, part.noise_inputs]) if self.parts.continuous else part.p
+        y, counts = readers.counts(t, x, inputs, p, part.count)
+        counts = self._with_gaps(t, counts, self.counted)
         coming, _, u = results = readers.step.sweep(t, x, inputs, counts, readers.system.values)
 
         def replay(run: int) -> None:
@@ -165,6 +169,15 @@ class _Batch:
             lost = self._lost(t, np.hstack([u, coming]), names, replay)
             coming[lost], u[lost] = self.starts[lost], part.model._usual_u[: u.shape[1]]
         return [y, *results]
+
+    def _with_gaps(self, t: float, counts: np.ndarray, read: np.ndarray) -> np.ndarray:
+        """Record the runs with an impossible count among those that are `read`, and drop some."""
+        if not np.isfinite(counts).all():
+            names = [f"the count of {self.parts.plant.output_labels[j]}" for j in read]
+            self._lost(t, counts[:, read], names)
+        if self.missing:
+            counts[:, read] = np.where(self.part.gaps()[:, read], np.nan, counts[:, read])
+        return counts
 
     def _lost(
         self,
@@ -191,7 +204,7 @@ class _Batch:
 
     def _replay(self, run: int) -> None:
         """Take the plant's failed step again, and keep the state before it."""
-        if stop := self.part.paths.breakdown():
+        if stop := self.part.breakdown():
             self.last_state = stop.state
 
     def _advice(self, name: str) -> str:

@@ -72,7 +72,10 @@ class Readers:
         p: np.ndarray,
         draw: Callable[[np.ndarray], np.ndarray],
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Give the plant's outputs under its parameters `p`, and the counts that `draw` makes."""
+        """Give the plant's outputs, and the counts that `draw` makes.
+
+        `p` has the plant's parameters, then any inputs of its graph that the loop does not set.
+        """
         truth, counts = np.ones((2, len(x), len(self._stages[0][0])))
         for ready, kernel in self._stages:
             (y,) = kernel.sweep(t, x, u, counts, self.system.values, x[:, self.states], p)
@@ -100,7 +103,8 @@ def _kernels(
     renamed: tuple[bool, ...],
 ) -> tuple[Kernel, Kernel, list[tuple[np.ndarray, Kernel]], bool]:
     """Give the step (the next state, the outputs, the plant's inputs), the truth and the stages."""
-    counts = ca.SX.sym("counts", plant.ny)
+    ny = len(slots) - inputs
+    counts, further = ca.SX.sym("counts", ny), ca.SX.sym("further", plant.nu - inputs)
     arguments = [graph.t, graph.x, graph.u, counts, graph.p]
 
     def evaluated(weights: np.ndarray) -> tuple[ca.SX, ca.SX]:
@@ -110,16 +114,16 @@ def _kernels(
 
     f, h = evaluated(np.zeros(inputs))
     u = ca.vertcat(ca.SX(0, 1), *(evaluated(unit)[0][first] for unit in np.eye(inputs)))
-    whole = ca.vertcat(u, ca.SX.zeros(plant.nu - inputs))
-    y = plant.output.function(graph.t, plant.x, whole, plant.p)
-    needs = plant.structure[plant.nx :, plant.nx :] @ reads(whole, counts)
-    stages, known, is_cyclic = [], np.zeros(plant.ny, dtype=bool), False
+    whole, own = ca.vertcat(u, further), ca.vertcat(plant.p, further)
+    y = plant.output.function(graph.t, plant.x, whole, plant.p)[:ny]
+    needs = plant.structure[plant.nx : plant.nx + ny, plant.nx :] @ reads(whole, counts)
+    stages, known, is_cyclic = [], np.zeros(ny, dtype=bool), False
     while not known.all():
         ready = ~known & ~needs[:, ~known].any(axis=1)
         if not ready.any():
             ready, is_cyclic = ~known, True
         wanted = ca.if_else(ca.DM(ready.astype(float)), y, 1)
-        stages.append((ready, Kernel.of([*arguments, plant.x, plant.p], [ca.cse(wanted)])))
+        stages.append((ready, Kernel.of([*arguments, plant.x, own], [ca.cse(wanted)])))
         known = known | ready
     truth = Kernel.of(arguments, [take(h, np.flatnonzero(renamed))])
     return Kernel.of(arguments, ca.cse([f, h, u])), truth, stages, is_cyclic

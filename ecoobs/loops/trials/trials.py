@@ -16,8 +16,10 @@ from ecoobs.inference.results.base import Inferred
 from ecoobs.loops.trials.draws import drawn
 from ecoobs.loops.trials.parts import Parts
 from ecoobs.loops.trials.result import Trials
-from ecoobs.loops.trials.runs import Experiment, Schedule
-from ecoobs.statespace.data.counts import Counts, check_step, split_inputs
+from ecoobs.loops.trials.runs import Experiment
+from ecoobs.loops.trials.schedule import Schedule
+from ecoobs.loops.trials.white_noise import SAMPLE
+from ecoobs.statespace.data.counts import check_step, split_inputs
 from ecoobs.statespace.initial import check_scale
 from ecoobs.statespace.levels import names_in, names_read
 from ecoobs.statespace.model import families
@@ -30,12 +32,9 @@ from ecoobs.systems.runs.lag_checks import check_lags, has_chains
 from ecoobs.systems.runs.limits import check_limits
 from ecoobs.systems.runs.step_checks import LONG_STEP, Trajectory, check_scheme, has_scheme
 from ecoobs.systems.stochastic.noise import Noise, counting_errors
-from ecoobs.systems.timebase import Map
 
 _BATCH, _UNTRACED_BATCH = 2000, 25  # runs in a job; fixed, so that no executor changes a result
 _MOST_VALUES = 5e8  # in the result
-_MOST_SAMPLES = 10_000_000
-_SLACK = 1e-4  # of a step: a time so near a sample is that sample's
 
 
 def trials(
@@ -51,6 +50,7 @@ def trials(
     seed: Any = 0,
     executor: Executor | None = None,
     series: Any = None,
+    sample: float | None = None,
 ) -> Trials:
     """Run a model or a loop many times, with noise and uncertain parameters.
 
@@ -85,6 +85,9 @@ def trials(
         Shares out the runs. The result is the same.
     series : label or list, optional
         For a posterior of several series, those that the runs stand for. By default all, in turn.
+    sample : float, optional
+        Continuous blocks read a count that is taken at this interval, and held. The counting error
+        and `missing` are then those of each count. Discrete blocks keep their own step.
 
     Warns
     -----
@@ -93,15 +96,22 @@ def trials(
 
     Notes
     -----
-    The noise, and extinction, are those of `survey`.
-    A discrete block reads a new count at each of its steps. A
-    continuous one reads white noise, whose level is that of the mean over one unit of time, and
-    `missing` is then the chance of no reading from one of the `timepts` to the next.
+    The noise, and extinction, are those of `survey`. A discrete block reads a new count at each of
+    its steps. Without `sample`, a continuous one reads white noise, whose level is that of the mean
+    over one unit of time, and `missing` is the chance of no reading from one of the `timepts` to
+    the next. White noise can enter only a rate that is linear in the count, its log or its square
+    root: a relay, a saturation or code that cannot be traced needs `sample`.
+
+    If no block drives the plant, then one `seed`, `timepts` and number of `runs` give the paths and
+    parameters of the plant alone, whatever watches it, until a run breaks down. Loops that count at
+    the same times also read the same counts. A loop with a discrete block holds its inputs, so it
+    does drive a flow whose inputs change.
     """
     system = as_system(system)
     parts, index = Parts.of(system), pd.Index(np.asarray(timepts).ravel(), name="time")
     plant, times = parts.plant, arguments.increasing(timepts, "timepts")
     runs, missing = arguments.whole(runs, "runs"), arguments.number(missing, "missing", 0, 1)
+    sample = None if sample is None else arguments.positive(sample, "sample")
     if runs * len(times) * (plant.nstates + system.noutputs) > _MOST_VALUES:
         raise ArgumentError(
             f"{runs:,} runs at {len(times):,} times are too many to hold. Ask for fewer of either."
@@ -113,7 +123,7 @@ def trials(
     given = dict(noise=noise, params=params, initial_state=initial_state, series=series)
     draws, starts, labels = drawn(parts, read, given, times[0], runs, of_draws)
     check_start(system, starts[0])
-    if parts.continuous:
+    if parts.continuous and not sample:
         _check_white_noise(plant, draws.noise, counted[0])
     check_scale(plant, starts[:, parts.states].min(axis=0), draws.noise.scale, may_be_extinct=True)
     # The counting errors of outputs that nothing reads have been dropped, but not their columns.
@@ -129,9 +139,9 @@ def trials(
     u = input_rows(inputs, system.input_labels, times, usual_inputs(system))
     columns |= zip(system.input_labels, u.T, strict=True)
     check_step(plant, times)
-    experiment = Experiment(parts, _schedule(parts, times, u, columns), missing)
+    experiment = Experiment(parts, Schedule.of(parts, times, u, columns, sample), missing)
 
-    size = _BATCH if experiment.is_compiled else _UNTRACED_BATCH
+    size = _UNTRACED_BATCH if experiment.has_small_batches else _BATCH
     batches = [slice(first, first + size) for first in range(0, runs, size)]
     streams = zip(batches, of_runs.spawn(len(batches)), strict=True)
     jobs = [(draws.take(rows), starts[rows], random) for rows, random in streams]
@@ -178,33 +188,6 @@ def _check_steps(
         check_lags(plant, params.loc[run].to_dict(), along)
 
 
-def _schedule(
-    parts: Parts, times: np.ndarray, u: np.ndarray, columns: dict[str, np.ndarray]
-) -> Schedule:
-    """Put a loop's samples among the times."""
-    if parts.plant.dt:
-        Map(float(parts.plant.dt)).steps(times, "timepts")
-    if not parts.sampled:
-        rows = Counts(pd.Index(times), times, u[:, :0], u, (), columns)
-        return Schedule(rows, np.zeros(len(times), bool), np.ones(len(times), bool))
-    step = float(parts.sampled.loop.dt)
-    elapsed = (times - times[0]) / step
-    if elapsed[-1] > _MOST_SAMPLES:
-        raise ArgumentError(
-            f"timepts span {elapsed[-1]:.3g} steps of dt = {step:g}. Are they in the model's unit?"
-        )
-    nearest = np.rint(elapsed)
-    is_on = np.abs(elapsed - nearest) <= _SLACK
-    samples = times[0] + step * np.arange(int(elapsed[-1] + _SLACK) + 1)
-    samples[nearest[is_on].astype(int)[::-1]] = times[is_on][::-1]  # of two, the earlier
-    every = np.union1d(times, samples)
-    read = samples[samples.searchsorted(every, side="right") - 1]  # inputs are held from a sample
-    held = u[times.searchsorted(read, side="right") - 1]
-    columns = {k: v[times.searchsorted(every, side="right") - 1] for k, v in columns.items()}
-    rows = Counts(pd.Index(every), every, held[:, :0], held, (), columns)
-    return Schedule(rows, np.isin(every, samples), np.isin(every, times))
-
-
 def _check_white_noise(plant: Any, noise: Noise, read: np.ndarray) -> None:
     """Refuse the counting errors that have no meaning for a block that reads all the time."""
     errors = zip(families(plant, noise), counting_errors(noise, plant), read, strict=True)
@@ -213,6 +196,5 @@ def _check_white_noise(plant: Any, noise: Noise, read: np.ndarray) -> None:
         if is_read and (family.limit or varies):
             raise ArgumentError(
                 f"A continuous block reads {name} all the time, so it can have no detection limit, "
-                "and no measurement noise that reads t or a column. For counts now and then, "
-                'design the block on plant.discretize(step, "exact").'
+                f"and no measurement noise that reads t or a column. {SAMPLE}"
             )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import special, stats
 
 import ecoobs as eo
 
@@ -17,6 +17,7 @@ GROWTH = eo.Model.from_equations({"N": "N*exp(r)"}, {"r": 0.02134}, dt=1)
 FLOW = eo.Model.from_equations({"N": "N*(r - N - E)"}, {"r": 1.0}, {"E": 0.3}).observe(index="3*N")
 YEARLY = FLOW.discretize(1, "rk4", 4)
 EXACT = eo.Noise(0, 0)
+with_untraced = pytest.mark.filterwarnings("ignore:The update function.*cannot be traced")
 
 
 def gain(value, reads="N_hat", drives="E", dt=None):
@@ -300,3 +301,163 @@ def test_hundreds_of_cycles_between_two_times_are_followed():
     cycle = eo.Model.from_equations({"x": "x*(1 - y)", "y": "y*(x - 1)"})
     (x, y) = eo.trials(cycle, [0, 3000], [2, 1], noise=EXACT, runs=2).states.iloc[-1]
     assert x + y - np.log(x * y) == pytest.approx(3 - np.log(2), rel=1e-3)  # Volterra's invariant
+
+
+STOCK = eo.Model.from_equations({"x": "10 - x + a"}, {"a": 0}, name="stock").observe(y="x")
+LINEAR = eo.Noise(0.5, 1.0, "linear")
+
+
+def watcher(rate, name="mine", reads="y"):
+    """A continuous block of the user's, with z' = rate(z, y)."""
+    signals = dict(inputs=reads, outputs="x_hat", states="z", name=name)
+    return control.nlsys(lambda t, z, y, p: rate(z[0], y[0]), None, **signals)
+
+
+def sliding(z, y):
+    return 10 - z + 3 * np.sign(y - z)
+
+
+def untraced(z, y):
+    return 10 - z + 3 * special.jv(0, 0 * y) * (y - z)
+
+
+@with_untraced
+@pytest.mark.parametrize(
+    ("rate", "how"),
+    [
+        (sliding, "jump"),
+        (lambda z, y: 10 - z + np.clip(y - z, -1, 1), "kink"),
+        (lambda z, y: 10 - z + np.tanh(y - z), "nonlinear"),
+        (lambda z, y: 10 - z + (y - z) ** 3, "nonlinear"),
+        (lambda z, y: 10 - z + y * np.log(y / z), "nonlinear"),
+        (untraced, "cannot be traced"),
+    ],
+)
+def test_white_noise_is_refused_where_it_has_no_limit(rate, how):
+    loop = eo.monitor(STOCK, watcher(rate))
+    with pytest.raises(eo.EcoobsError, match=f"mine reads a noisy count.*{how}.*sample=0.1"):
+        eo.trials(loop, [0, 1], [10, 9], noise=LINEAR, runs=2)
+    runs = eo.trials(loop, [0, 0.2], [10, 9], noise=eo.Noise(0, 0, "linear"), runs=2)
+    single = eo.simulate(loop, [0, 0.2], 0, [10, 9])
+    assert_allclose(runs["x_hat"][0], single.outputs["x_hat"], rtol=1e-4)
+
+
+def test_white_noise_is_followed_through_other_blocks():
+    relay = control.nlsys(None, lambda t, x, y, p: 0.5 * (y > 2), inputs="index", outputs="E")
+    relay.name, options = "relay", dict(noise=eo.Noise(0, 0.2), runs=200)
+    loop = eo.monitor(FLOW, eo.observer(FLOW), relay)
+    with pytest.raises(eo.EcoobsError, match="relay reads a noisy count through a jump"):
+        eo.trials(loop, [0, 5], [1, 1], **options)
+    runs = eo.trials(loop, [0, 5], [1, 1], sample=0.25, **options)
+    assert set(runs["E"].loc[5]) == {0, 0.5}
+    assert_allclose(runs["index"], runs["3*N"])
+    pulsed = FLOW.pulse({"N": "(1 - E)*N"}, every=1)
+    with pytest.raises(eo.EcoobsError, match="in a pulse"):
+        eo.trials(eo.monitor(pulsed, eo.observer(FLOW), gain(0.1, "index")), [0, 2], 1, **options)
+
+
+def test_a_block_may_read_the_log_of_a_count_with_white_noise():
+    loop = eo.monitor(STOCK, watcher(lambda z, y: 2 * z * np.log(y / z)))
+    runs = eo.trials(loop, [0, 3], [10, 10], noise=eo.Noise(0, 0.1), runs=3000)
+    assert runs["log(x_hat)"].loc[3].var() == pytest.approx(0.01, rel=0.08)
+
+
+@pytest.mark.parametrize("rate", [sliding, lambda z, y: 10 - z + np.clip(4 * (y - z), -2, 2)])
+def test_held_counts_agree_with_a_plain_simulation(rate):
+    random, h = np.random.default_rng(1), 0.004
+    x, z = np.full(4000, 10.0), np.full(4000, 8.0)
+    for step in range(500):
+        if step % 50 == 0:
+            y = x + random.normal(size=len(x))
+        z = z + h * rate(z, y)
+        x = x + h * (10 - x) + 0.5 * np.sqrt(h) * random.normal(size=len(x))
+    loop = eo.monitor(STOCK, watcher(rate))
+    runs = eo.trials(loop, [0, 2], [10, 8], noise=LINEAR, sample=0.2, runs=2000)
+    assert stats.ks_2samp(runs["x_hat - x"].loc[2], z - x).pvalue > 0.001
+    assert runs["x_hat - x"].loc[2].std() == pytest.approx((z - x).std(), rel=0.06)
+
+
+@with_untraced
+def test_an_untraced_block_reads_held_counts_as_a_traced_one_does():
+    options = dict(noise=LINEAR, sample=0.5, runs=30)
+    wanted, found = (
+        eo.trials(eo.monitor(STOCK, watcher(rate)), [0, 1], [10, 8], **options)
+        for rate in (lambda z, y: 10 - z + 3 * (y - z), untraced)
+    )
+    assert_allclose(found["x_hat"], wanted["x_hat"])
+
+
+def test_each_held_count_has_its_own_error_limit_and_gap():
+    times, seen = np.arange(0, 3, 0.5), gain(1, "y", "seen")
+    for error, zeros in ((eo.Poisson(), np.exp(-10)), (eo.LogNormal(0.3, below=10), 0.5)):
+        runs = eo.trials(eo.monitor(STOCK, seen), times, 10, noise=eo.Noise(0, error), sample=1)
+        assert_array_equal(runs["seen"][::2], runs["seen"][1::2])
+        assert (runs["seen"] == 0).mean(axis=None) == pytest.approx(zeros, abs=0.03)
+        assert_allclose(runs["y"], 10)
+    still = eo.Model.from_equations({"N": "0*N"})
+    loop = eo.monitor(still, eo.observer(still, gain=[0.5], at=[1]))
+    runs = eo.trials(loop, [0, 1], [2, 1], noise=EXACT, missing=0.3, sample=0.25)
+    made = np.rint(-8 * runs["log(2 - N_hat)"].loc[1])
+    assert (made.mean(), made.var()) == pytest.approx((2.8, 0.84), abs=0.1)
+
+
+@with_untraced
+@pytest.mark.parametrize("kind", ["flow", "pulsed", "map"])
+def test_the_truth_is_that_of_the_plant_alone_whatever_watches_it(kind):
+    noise, slow = eo.Noise(0.2, 0.1), FLOW.discretize(0.7, "rk4", 4)
+    plant = {"flow": FLOW, "pulsed": FLOW.pulse({"N": "N/2"}, every=1), "map": YEARLY}[kind]
+    options = dict(noise=noise, params={"r": (0.8, 1.5)}, inputs=0.2, runs=40, seed=3)
+    times, believed = [0, 1, 4, 5], YEARLY if plant.dt else FLOW
+    opaque = control.nlsys(
+        lambda t, z, y, p: special.jv(0, y), None, inputs="index", outputs="J", states=1, dt=1
+    )
+    watchers = [(eo.observer(believed), {}), (opaque, {})]
+    watchers += [(eo.estimator(believed.disturb(r=eo.Constant()), noise=noise), {"missing": 0.2})]
+    if not plant.dt:
+        watchers += [(eo.observer(slow), {}), (eo.observer(FLOW), {"sample": 0.3})]
+    alone = eo.trials(plant, times, [0.5], **options)
+    for block, more in watchers:
+        start = [[0.5], {} if "missing" in more else [1]]
+        runs = eo.trials(eo.monitor(plant, block), times, start, **options, **more)
+        assert_array_equal(runs["N"], alone["N"])
+        assert_array_equal(runs.params, alone.params)
+
+
+def test_blocks_with_one_step_read_the_same_counts_though_some_break_down():
+    def seen(block, **more):
+        loop = eo.monitor(STOCK, block)
+        noise, start = eo.Noise(0.1, eo.Poisson()), [10] * loop.nstates
+        return eo.trials(loop, [0, 1.1, 2], start, noise=noise, runs=50, **more)["seen"]
+
+    def fragile(t, z, y, p):
+        return -20 * z + np.sqrt(y - 5.5)
+
+    wanted = seen(gain(1, "y", "seen", dt=0.25))
+    assert_array_equal(seen(gain(1, "y", "seen"), sample=0.25), wanted)
+    block = control.nlsys(fragile, lambda t, z, y, p: y, inputs="y", outputs="seen", states=1)
+    with pytest.warns(eo.EcoobsWarning, match="broke down"):
+        found = seen(block, sample=0.25)
+    assert 10 < found.loc[2].count() < 50
+    assert_array_equal(found.fillna(wanted), wanted)
+
+
+@pytest.mark.parametrize("sample", [None, 0.05])
+def test_a_fast_filter_has_its_variance_on_a_truth_with_long_steps(sample):
+    noise, a = eo.Noise(0.5, 0.04, "linear"), np.exp(-0.05)
+    believed = STOCK.discretize(sample, "exact") if sample else STOCK
+    q = 0.25 * (1 - a**2) / 2
+    assumed = eo.Noise(np.sqrt(q), 0.04, "linear") if sample else noise
+    loop = eo.monitor(STOCK, eo.observer(believed, noise=assumed, at=[10]))
+    runs = eo.trials(loop, [0, 2], [10, 10], noise=noise, runs=4000)
+    P = control.dlqe(a, 1, 1, q, 0.04**2)[1] if sample else control.lqe(-1, 1, 1, 0.25, 0.04**2)[1]
+    assert runs["x - x_hat"].loc[2].var() == pytest.approx(P.item(), rel=0.07)
+
+
+def test_a_wide_prior_shortens_only_the_first_steps():
+    # Steps as short as the first, all the way, would be refused as too many.
+    noise = eo.Noise(0.5, 0.2, "linear")
+    ekf = eo.estimator(STOCK, noise=noise, initial=[0], initial_sd=300)
+    runs = eo.trials(eo.monitor(STOCK, ekf), [0, 0.01, 6], [[10], {}], noise=noise, runs=1500)
+    assert runs["x - x_hat"].loc[0.01].var() == pytest.approx(0.04 / 0.01, rel=0.12)
+    P = control.lqe(-1, 1, 1, 0.25, 0.04)[1].item()
+    assert runs["x - x_hat"].loc[6].var() == pytest.approx(P, rel=0.12)
