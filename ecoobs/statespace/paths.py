@@ -27,7 +27,7 @@ ROUGH = (
     "Even the shortest steps are too long for this flow, so the runs are inexact. Give closer "
     'timepts, or the map plant.discretize(step, "exact").'
 )
-_HELD = 4_000_000  # random numbers at a time
+_HELD = 500_000  # random numbers at a time, which the processor's cache can hold
 _MOST_WORK = 4_000_000_000  # steps of all runs together, which take some minutes
 _MOST_HALVINGS = 12  # beyond those that the start needs
 _OUTLIERS = 0.01  # the share of runs that need not meet the tolerance

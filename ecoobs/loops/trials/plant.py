@@ -113,6 +113,7 @@ class ContinuousPart:
             ssm, batch = _with_process_noise(loop, ssm, batch, own, starts[0])
         self.graph, self.p = ssm.system.graph, batch.p
         self._rows = rows.times.searchsorted(schedule.rows.times)
+        self._own_inputs = range(rows.u.shape[1], self.graph.nu)
         self.paths = (Bridged if self._truth else TrialPaths)(
             ssm,
             blank,
@@ -120,7 +121,7 @@ class ContinuousPart:
             streams.bridge if self._truth else streams.blocks if self._alone else streams.states,
             batch,
             _WHITE_TOLERANCE if self._white_noise else _TOLERANCE,
-            range(rows.u.shape[1], self.graph.nu),
+            self._own_inputs,
             is_graded=bool(added.size),
         )
         if self._truth and isinstance(self.paths, Bridged):
@@ -184,14 +185,14 @@ class ContinuousPart:
 
         Each output has its own random numbers, because an observer may add outputs to the plant.
         """
-        normal = np.array([random.standard_normal(len(outputs)) for random in self._of_counts])
-        normal, counts = correlated(self._counting.measurement_factor, normal), outputs.copy()
+        normals = [random.standard_normal(len(outputs)) for random in self._of_counts]
+        normals, counts = correlated(self._counting.measurement_factor, normals), outputs.copy()
         for j, family in enumerate(self._counting.families):
             y, r = outputs[:, j], self._r[:, j]
             possible = (y < np.inf) & (y >= min(family.lowest, 0))
-            drawn = family.sample(np.where(possible, y, 1), r, normal[j], self._of_counts[j])
-            is_exact = (r == 0) & family.is_normal
-            counts[:, j] = np.where(is_exact, y, np.where(possible, drawn, np.nan))
+            drawn = family.sample(np.where(possible, y, 1), r, normals[j], self._of_counts[j])
+            drawn[~possible] = np.nan
+            counts[:, j] = np.where(r == 0, y, drawn) if family.is_normal else drawn
         return counts
 
     def gaps(self) -> np.ndarray:
@@ -202,7 +203,8 @@ class ContinuousPart:
         return gaps
 
     def _outputs(self, t: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return self.graph.output.sweep(t, x, np.hstack([u, self.noise_inputs]), self.p)[0]
+        u = u if u.shape[1] == self.graph.nu else np.hstack([u, self.noise_inputs])
+        return self.graph.output.sweep(t, x, u, self.p)[0]
 
     def _counting_of(self, parts: Parts, is_held: bool) -> Counting:
         """Find what the continuous blocks read. Refuse white noise where it has no limit."""
@@ -219,6 +221,8 @@ class ContinuousPart:
 
     def _inputs(self, u: np.ndarray, h: np.ndarray) -> np.ndarray:
         """Give each run's own inputs for steps of the lengths h, with those of a `NoisyLoop`."""
+        if u.shape[2] == len(self._own_inputs):
+            return u
         if self.held is not None or not self.read.size:
             return np.dstack([u, self.noise_inputs[:, None]])
         w = np.zeros((len(u), 1, self._r.shape[1]))

@@ -60,7 +60,7 @@ class Schedule(NamedTuple):
 
 def with_times(rows: Counts, added: np.ndarray) -> Counts:
     """Add empty rows, which leave the course of the inputs and of the noise's columns as it is."""
-    if len(times := np.union1d(rows.times, added)) == len(rows.times):
+    if not added.size or len(times := np.union1d(rows.times, added)) == len(rows.times):
         return rows
     u = np.reshape([np.interp(times, rows.times, each) for each in rows.u.T], (-1, len(times))).T
     earlier = rows.times.searchsorted(times, side="right") - 1
