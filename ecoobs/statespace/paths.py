@@ -1,6 +1,7 @@
 """Drawing paths of the state-space model: what surveys, forecasts and trials all run on."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -214,11 +215,11 @@ class Paths:
         (runs, n), parts, failed = carry.shape, [], None
         if not self._intervals.discrete:
             carry = np.hstack([carry, np.zeros((runs, n)), self._sizes[:runs], np.zeros((runs, 1))])
-        length = max(1, _HELD // (len(self._x) * self._normals_per_step))
-        for first in range(
-            count_rows[self._row] + 1 if self._row >= 0 else 0, ends[-1] + 1, length
-        ):
-            own = slice(first, min(first + length, ends[-1] + 1))
+        start, stop = count_rows[self._row] + 1 if self._row >= 0 else 0, int(ends[-1]) + 1
+        most = max(1, _HELD // (len(self._x) * self._normals_per_step))
+        length = math.ceil((stop - start) / math.ceil((stop - start) / most))  # in equal pieces
+        for first in range(start, stop, length):
+            own = slice(first, min(first + length, stop))
             before, (arguments, carry, x) = carry, self._scan(carry, own, halvings, inputs)
             if failed is None and not np.isfinite(x[:, -1]).all():
                 failed = self._first_failure(before, x, arguments)

@@ -12,7 +12,7 @@ from ecoobs.graph.ode.cvodes import Breakdown
 from ecoobs.loops.trials.continuous import Counting, NoisyLoop
 from ecoobs.loops.trials.parts import Parts
 from ecoobs.loops.trials.schedule import Schedule, with_times
-from ecoobs.loops.trials.truth import Bridged, TrialPaths, Truth, snapped
+from ecoobs.loops.trials.truth import Bridged, BridgedLoop, BridgedPlant, TrialPaths, Truth, snapped
 from ecoobs.loops.trials.white_noise import check_readers
 from ecoobs.statespace.data.counts import Counts
 from ecoobs.statespace.model import Batch, StateSpaceModel, correlated, pulse_rule
@@ -24,7 +24,8 @@ from ecoobs.systems.stochastic.scales import Scaling
 
 _TOLERANCE = 1e-4
 _WHITE_TOLERANCE = 1e-5  # noise that is held over a step is right only to the second order
-_STIFF = 16  # a start is stiff if the first interval has so many of its time scales
+_STIFF = 32  # a start is stiff if an interval has so many of its time scales
+_RARE = 1e-3  # a chance, in all runs together
 
 
 class Streams(NamedTuple):
@@ -100,7 +101,11 @@ class ContinuousPart:
         if place:
             counting = self._counting_of(parts, bool(schedule.is_held.any()))
             self.model = Model.from_iosys(NoisyLoop(place, plant, counting))
-            if (added := _graded(self.model, _for(self.model, rows), starts[0])).size:
+            # With gaps, a run's first count may come at any of the first few chances.
+            chances = schedule.rows.times[schedule.is_held if counting.is_held else self._is_wanted]
+            count = np.log(_RARE / len(starts)) / np.log(missing) if 0 < missing < 1 else 0
+            origins = chances[: 1 + int(count)]
+            if (added := _graded(self.model, _for(self.model, rows), starts[0], origins)).size:
                 rows = with_times(rows, added)
                 ssm = of_plant(dataclasses.replace(rows, u=rows.u[:, :0]))[0]
         self._levels, blank = ssm.levels, _for(self.model, rows)
@@ -114,7 +119,8 @@ class ContinuousPart:
         self.graph, self.p = ssm.system.graph, batch.p
         self._rows = rows.times.searchsorted(schedule.rows.times)
         self._own_inputs = range(rows.u.shape[1], self.graph.nu)
-        self.paths = (Bridged if self._truth else TrialPaths)(
+        kind = TrialPaths if not self._truth else BridgedLoop if place else BridgedPlant
+        self.paths = kind(
             ssm,
             blank,
             starts,
@@ -246,16 +252,20 @@ def _rows_at(rows: Counts, mask: np.ndarray) -> Counts:
     return Counts(rows.index[mask], rows.times[mask], rows.y[mask], rows.u[mask], (), columns)
 
 
-def _graded(loop: Model, rows: Counts, start: np.ndarray) -> np.ndarray:
-    """Give times that double their distance from a stiff start, as its steps then may.
+def _graded(loop: Model, rows: Counts, start: np.ndarray, origins: np.ndarray) -> np.ndarray:
+    """If the start is stiff, give times that double their distance from each of the `origins`.
 
-    The gain of a Kalman-Bucy filter with a wide prior falls as 1/t.
+    The gain of a Kalman-Bucy filter with a wide prior falls as 1/t from its first count.
     """
-    first, gap = rows.times[0], np.ptp(rows.times[:2])
-    scales = gap * fastest_rate(lower_pulsed(loop).flow, first, start, rows.u[0])
-    count = int(min(np.log2(scales), 40)) if scales > _STIFF else 0
-    times = first + gap / 2.0 ** np.arange(1, count + 1)
-    return times[times > first]
+    times, found = rows.times, [rows.times[:0]]
+    rate = fastest_rate(lower_pulsed(loop).flow, times[0], start, rows.u[0])
+    if rate * np.diff(times).max(initial=0) > _STIFF:
+        for origin, end in zip(origins, [*origins[1:], times[-1]], strict=True):
+            distances = (end - origin) / 2.0 ** np.arange(1, 50)
+            distances = distances[rate * distances > 1]
+            near = times.searchsorted(origin + np.outer([0.75, 1.25], distances))
+            found.append(origin + distances[near[0] == near[1]])  # unless a row is there already
+    return np.concatenate(found)
 
 
 def _dispersions(ssm: StateSpaceModel, batch: Batch) -> np.ndarray:

@@ -4,7 +4,8 @@ The plant alone, on steps of its own, defines the truth at the end of each panel
 over which Simpson's rule weighs the noise. A loop that needs the plant at other times takes its own
 steps through each panel. Its process noise dW is a Brownian bridge, drawn given the truth's moments
 ``∫ dW``, ``∫ t dW`` and ``∫ t² dW`` over the panel. That brings its plant close to the truth at the
-panel's end, where it is given the truth's very state.
+panel's end. The small residual is made up earlier, because a jump at the end would be all error to
+a fast observer.
 """
 
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ from ecoobs.statespace.data.time_grid import Row, TimeGrid
 from ecoobs.statespace.paths import Attempt, Inputs, Paths
 
 _GAUSS = np.polynomial.legendre.leggauss(3)
+_RERUN = 16  # steps, in which the fastest block forgets a jump
+_NEGLIGIBLE = 0.01  # of the change in a step
 _CALM = 0.01  # of the tolerance: steps twice as long would have 32 times this error
 
 
@@ -137,20 +140,19 @@ class Truth(TrialPaths):
 class Bridged(TrialPaths):
     """Paths whose `own` states follow a truth. They have a row at the end of each of its panels."""
 
+    _remaining: Increments  # the noise from the present row to the panel's end
+
     def follow(self, truth: Truth, ends: np.ndarray, own: np.ndarray) -> None:
         """Name the truth, before the first step."""
         self._own, self._panels = own, zip(ends, truth.panels(), strict=True)
         self._times, self._end = self._intervals.times[self._intervals.data_rows], -np.inf
+        self._is_population = np.not_equal(self._ssm.structure.states.names, "linear")[own]
 
-    def advance(self, last: int | None = None, inputs: Inputs | None = None) -> np.ndarray:
-        """Give the states at the next row, which is the `last`, as (runs, 1, states)."""
-        if self._times[last] > self._end:
-            self._end, (self._remaining, self._goal) = next(self._panels)
-        states = super().advance(last, inputs)[:, -1:]
-        self._remaining = self._undrawn
-        if self._times[last] < self._end:
-            return states
-        return self.replace(self._own, self._goal)[:, None]
+    def _shifted(self, x: np.ndarray, end: np.ndarray, goal: np.ndarray, share: Any) -> np.ndarray:
+        """Add a share of the residual to the plant's states. A population stays above zero."""
+        scaled = np.where((end > 0) & (goal > 0), x * (goal / end) ** share, x)
+        shifted = np.where(self._is_population, scaled, x + share * (goal - end))
+        return np.where(np.isfinite(shifted), shifted, x)
 
     def _attempt(
         self, last: int, inputs: Inputs | None, halvings: int, runs: int | None = None
@@ -176,6 +178,61 @@ class Bridged(TrialPaths):
         for side in (0, 1):
             normals[..., side * size // 2 + self._own] = drawn[side:-3:2].transpose(1, 0, 2)
         return normals
+
+
+class BridgedPlant(Bridged):
+    """The plant alone. It runs a whole panel ahead, and spreads the residual evenly over it."""
+
+    def advance(self, last: int | None = None, inputs: Inputs | None = None) -> np.ndarray:
+        """Give the states at the next row, which is the `last`, as (runs, 1, states)."""
+        if self._times[last] > self._end:
+            self._end, (self._remaining, goal) = next(self._panels)
+            times = self._times[max(self._row, 0) : self._times.searchsorted(self._end) + 1]
+            x = super().advance(max(self._row, 0) + len(times) - 1, inputs)[:, 1 - len(times) :]
+            shares = (times[1:, None] - times[0]) / np.ptp(times)
+            x = self._shifted(x, x[:, -1:], goal[:, None], shares)
+            x[:, -1] = goal
+            self._ahead = iter(x.transpose(1, 0, 2))
+        return self.replace(self._own, next(self._ahead))[:, None]
+
+
+class BridgedLoop(Bridged):
+    """The plant with continuous blocks. It retakes a panel's last steps from a shifted plant."""
+
+    def advance(self, last: int | None = None, inputs: Inputs | None = None) -> np.ndarray:
+        """Give the states at the next row, which is the `last`, as (runs, 1, states)."""
+        if self._times[last] > self._end:
+            self._end, (self._remaining, self._goal) = next(self._panels)
+        states = super().advance(last, inputs)[:, -1:]
+        self._remaining = self._undrawn
+        if self._times[last] < self._end:
+            return states
+        self._approach_goal()
+        return self.replace(self._own, self._goal)[:, None]
+
+    def _approach_goal(self) -> None:
+        (carry, arguments, x), own, goal = self._last_scan, self._own, self._goal
+        if (skipped := x.shape[1] - _RERUN) > 0:
+            carry[:, : x.shape[2]] = x[:, skipped - 1]
+            arguments = tuple(each[:, -_RERUN:] for each in arguments)
+        last = np.diff(x[:, -2:, own], axis=1).sum(axis=1)
+        for _ in range(2):
+            end = self._x[:, own]
+            residual, step = (np.nansum(np.abs(each), axis=0) for each in (goal - end, last))
+            if (residual <= _NEGLIGIBLE * step).all():
+                return
+            carry[:, own] = self._shifted(carry[:, own], end, goal, 1)
+            again = self._kernel.scan_batch(carry, *arguments)[1][:, -1]
+            distances = [np.abs(goal - each).sum(axis=1) for each in (again[:, own], end)]
+            is_closer = np.less(*distances) & np.isfinite(again).all(axis=1)
+            self._x[is_closer] = again[is_closer]
+
+    def _scan(
+        self, carry: np.ndarray, own: slice, halvings: int, inputs: Inputs | None
+    ) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
+        arguments, after, x = super()._scan(carry, own, halvings, inputs)
+        self._last_scan = carry, arguments, x
+        return arguments, after, x
 
 
 def snapped(ends: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -461,3 +461,14 @@ def test_a_wide_prior_shortens_only_the_first_steps():
     assert runs["x - x_hat"].loc[0.01].var() == pytest.approx(0.04 / 0.01, rel=0.12)
     P = control.lqe(-1, 1, 1, 0.25, 0.04)[1].item()
     assert runs["x - x_hat"].loc[6].var() == pytest.approx(P, rel=0.12)
+
+
+@pytest.mark.parametrize("sample", [None, 0.5])
+def test_a_wide_prior_may_meet_its_first_count_late(sample):
+    noise = eo.Noise(0, 0.2, "linear")
+    still = eo.Model.from_equations({"x": "0*x"})
+    loop = eo.monitor(still, eo.estimator(still, noise=noise, initial=[0], initial_sd=300))
+    options = dict(noise=eo.Noise(0, 0, "linear"), missing=0.4, sample=sample, runs=40)
+    estimates = eo.trials(loop, range(4), [[10], {}], **options)["x_hat"].loc[1:]
+    assert 0 < (estimates == 0).mean(axis=None) < 0.3
+    assert_allclose(estimates.where(estimates != 0, 10), 10, rtol=1e-4)
