@@ -283,6 +283,19 @@ def trials(subject):
         law.check_sample(runs["A - B"].iloc[-1], difference, "A - B", size=100)
 
 
+@check(lambda case: case.seed % 2 == 0)
+def watched_trials(subject):
+    """A block that only reads the counts leaves the truth as it is."""
+    subject = subject.distinct
+    case, model = subject.case, subject.model
+    options = dict(noise=case.noise(), inputs=case.series(), runs=20, seed=case.seed)
+    block = control.ss([], [], [], 1, None, inputs=model.output_labels[0], outputs="seen")
+    loop, sample = eo.monitor(model, block), np.ptp(case.timepts) / 7.3
+    alone = eo.trials(model, case.timepts, case.initial, **options)
+    watched = eo.trials(loop, case.timepts, [case.initial, []], sample=sample, **options)
+    np.testing.assert_array_equal(watched["A"], alone["A"])
+
+
 # Filters
 
 

@@ -58,7 +58,7 @@ class NoisyLoop(_Flow):
 
     def __init__(self, place: Place, plant: Model, counting: Counting) -> None:
         self._counting, self._first = counting, int(place.states[0])
-        self._is_true = tuple(place.readers()[1].any(axis=1).tolist())
+        self._is_true = tuple(bool(row.any()) for row in place.readers()[1])
         loop = place.replaced(_NoisyPlant(plant, counting))
         noises = [f"{_NOISE}{i}" for i in range((1 if counting.is_held else 3) * plant.noutputs)]
         true = [f"{_OWN}{i}" for i in range(plant.noutputs * counting.is_held)]

@@ -47,7 +47,7 @@ def check_readers(place: Place, noisy: np.ndarray) -> None:
         if path == () or not isinstance(system, control.InterconnectedSystem):
             found = _of_block(system, inputs, faults) if inputs.any() else [0] * system.noutputs
             return np.maximum(found, noisy if path == () else 0).astype(int)
-        made, before = np.zeros(system.connect_map.shape[1], dtype=int), None
+        made, before = np.zeros(system.connect_map.shape[1], dtype=int), np.array([-1])
         edges = np.cumsum([block.ninputs for block in system.syslist])[:-1]
         while not np.array_equal(made, before):
             read = np.maximum(_passed(system.connect_map, made), _passed(system.input_map, inputs))

@@ -472,3 +472,10 @@ def test_a_wide_prior_may_meet_its_first_count_late(sample):
     estimates = eo.trials(loop, range(4), [[10], {}], **options)["x_hat"].loc[1:]
     assert 0 < (estimates == 0).mean(axis=None) < 0.3
     assert_allclose(estimates.where(estimates != 0, 10), 10, rtol=1e-4)
+
+
+def test_steps_that_lengthen_after_a_fast_spell_leave_the_variance_right():
+    plant = eo.Model.from_equations({"x": "-x*where(abs(t - 1.5) < 0.5, 200, 1)"})
+    x = eo.trials(plant, range(20), [0], noise=eo.Noise(1, scale="linear"), runs=2000)["x"]
+    assert x.loc[2].var() == pytest.approx(1 / 400, rel=0.1)
+    assert x.loc[6:].var(axis=1).mean() == pytest.approx(0.5, rel=0.03)
