@@ -289,10 +289,10 @@ def watched_trials(subject):
     subject = subject.distinct
     case, model = subject.case, subject.model
     options = dict(noise=case.noise(), inputs=case.series(), runs=20, seed=case.seed)
-    block = control.ss([], [], [], 1, None, inputs=model.output_labels[0], outputs="seen")
+    block = control.ss(0, 1, 1, 0, model.dt, inputs=model.output_labels[0], outputs="seen")
     loop, sample = eo.monitor(model, block), np.ptp(case.timepts) / 7.3
     alone = eo.trials(model, case.timepts, case.initial, **options)
-    watched = eo.trials(loop, case.timepts, [case.initial, []], sample=sample, **options)
+    watched = eo.trials(loop, case.timepts, [case.initial, [0]], sample=sample, **options)
     np.testing.assert_array_equal(watched["A"], alone["A"])
 
 

@@ -16,6 +16,7 @@ import control
 import numpy as np
 
 from ecoobs.errors import ArgumentError
+from ecoobs.graph.frontend.lowering import Params
 from ecoobs.graph.frontend.pulsed import lower_pulsed
 from ecoobs.graph.graph import Graph, derived
 from ecoobs.graph.switching.expressions import nodes
@@ -39,36 +40,43 @@ def check_readers(place: Place, noisy: np.ndarray) -> None:
     """Refuse a loop in which white noise on these outputs of the plant has no limit."""
     faults = list[tuple[str, str]]()
 
-    def outputs(system: Any, path: tuple[int, ...] | None, inputs: np.ndarray) -> np.ndarray:
+    def outputs(
+        system: Any, path: tuple[int, ...] | None, inputs: np.ndarray, params: Params
+    ) -> np.ndarray:
         """Give the `Reading` of a system's outputs. The `path` leads to the plant, if it has it."""
         if isinstance(system, Observer | Estimator):  # whose rates are those of their design
             graph = lower_pulsed(system).flow.graph
             return _passed(graph.structure[graph.nx :, graph.nx :], inputs)
         if path == () or not isinstance(system, control.InterconnectedSystem):
-            found = _of_block(system, inputs, faults) if inputs.any() else [0] * system.noutputs
+            found = np.zeros(system.noutputs)
+            if inputs.any():
+                found = _of_block(system, params, inputs, faults)
             return np.maximum(found, noisy if path == () else 0).astype(int)
         made, before = np.zeros(system.connect_map.shape[1], dtype=int), np.array([-1])
         edges = np.cumsum([block.ninputs for block in system.syslist])[:-1]
+        shared = {**system.params, **params}
         while not np.array_equal(made, before):
             read = np.maximum(_passed(system.connect_map, made), _passed(system.input_map, inputs))
             blocks = enumerate(zip(system.syslist, np.split(read, edges), strict=True))
             parts = [
-                outputs(block, path[1:] if path and path[0] == i else None, own)
+                outputs(block, path[1:] if path and path[0] == i else None, own, shared)
                 for i, (block, own) in blocks
             ]
             before, made = made, np.concatenate(parts)
         return _passed(system.output_map, np.append(made, read)[: system.output_map.shape[1]])
 
-    outputs(place.loop, place.path, np.zeros(place.loop.ninputs, dtype=int))
+    outputs(place.loop, place.path, np.zeros(place.loop.ninputs, dtype=int), {})
 
 
 def _passed(matrix: np.ndarray, signals: np.ndarray) -> np.ndarray:
     return ((matrix != 0) * signals).max(axis=1, initial=0)
 
 
-def _of_block(block: Any, inputs: np.ndarray, faults: list[tuple[str, str]]) -> np.ndarray:
+def _of_block(
+    block: Any, params: Params, inputs: np.ndarray, faults: list[tuple[str, str]]
+) -> np.ndarray:
     """Give the `Reading` of a block's outputs. Refuse one whose states the noise cannot enter."""
-    (graph, *_), pulses = lower_pulsed(block)
+    (graph, *_), pulses = lower_pulsed(block, params)
     given = tuple(inputs.tolist())
     found = _readings(graph, given)
     in_pulse = any(_readings(each.graph, given)[: graph.nx].any() for each in pulses)
