@@ -123,10 +123,10 @@ class Paths:
                     _, halvings, settled = refine(pilots, self._error, 1, tried, rough=10)
                     tried = range(halvings, tried.stop if settled else halvings + 1)
                 found, halvings, settled = refine(attempt, self._error, 1, tried, rough=10)
-                is_gross = (found.errors > _GROSS * found.sizes).any(axis=1)
             if settled:
                 self.halvings = range(halvings, self.halvings.stop)
             else:
+                is_gross = (found.errors > _GROSS * found.sizes).any(axis=1)
                 is_gross &= self._sound(found.states[:, -1])
                 self.is_rough |= bool(is_gross.mean() > 0.5)
             self._sizes = found.sizes
@@ -248,12 +248,13 @@ class Paths:
     def _first_failure(
         self, carry: np.ndarray, x: np.ndarray, arguments: tuple[np.ndarray, ...]
     ) -> tuple[np.ndarray, ...] | None:
-        """Pick the arguments of the step in which a run that was sound has broken down."""
+        """Pick the arguments of the first step in which a run that was sound broke down."""
         n = x.shape[2]
         was_sound = self._sound(carry[:, :n])
         if not (broken := was_sound & ~np.isfinite(x[:, -1]).all(axis=1)).any():
             return None
-        step = np.isfinite(x[run := broken.argmax()]).all(axis=1).argmin()
+        steps = np.where(broken, np.isfinite(x).all(axis=2).argmin(axis=1), x.shape[1])
+        step = steps[run := steps.argmin()]
         before = np.append(x[run, step - 1], carry[run, n:]) if step else carry[run]
         return before, *(each[run % len(each), step % each.shape[1]].copy() for each in arguments)
 
@@ -266,12 +267,13 @@ class Paths:
         sound = self._sound(found.states[:, -1])
         if not sound.any():
             return 0 if found.failed_step is None else np.inf
-        sizes = found.sizes[sound]
+        kept = slice(None) if sound.all() else sound  # a slice copies nothing
+        sizes = found.sizes[kept]
         if len(sizes) >= _FEWEST:  # a small spread of the runs must be right too
-            spread = 10 * found.states[sound].std(axis=0).max(axis=0)
+            spread = 10 * found.states[kept].std(axis=0).max(axis=0)
             sizes = np.where(spread > 1e-10 * sizes, np.minimum(sizes, spread), sizes)
-        errors = (found.errors[sound] / (self._tolerance * sizes + 1e-300)).max(axis=1)
-        errors = np.maximum(errors, found.relative[sound] / _PER_HEAD)
+        errors = (found.errors[kept] / (self._tolerance * sizes + 1e-300)).max(axis=1)
+        errors = np.maximum(errors, found.relative[kept] / _PER_HEAD)
         error = float(np.sort(errors)[-1 - int(_OUTLIERS * len(errors))])
         # Long steps alone can break a run. That is ruled out once, by two further halvings.
         if found.failed_step is not None and self._confirmations:

@@ -12,7 +12,15 @@ from ecoobs.graph.ode.cvodes import Breakdown
 from ecoobs.loops.trials.continuous import Counting, NoisyLoop
 from ecoobs.loops.trials.parts import Parts
 from ecoobs.loops.trials.schedule import Schedule, with_times
-from ecoobs.loops.trials.truth import Bridged, BridgedLoop, BridgedPlant, TrialPaths, Truth, snapped
+from ecoobs.loops.trials.truth import (
+    Bridged,
+    BridgedLoop,
+    BridgedPlant,
+    TrialPaths,
+    Truth,
+    UndrivenMap,
+    snapped,
+)
 from ecoobs.loops.trials.white_noise import check_readers
 from ecoobs.statespace.data.counts import Counts
 from ecoobs.statespace.model import Batch, StateSpaceModel, correlated, pulse_rule
@@ -81,14 +89,14 @@ class ContinuousPart:
             return ssm, draws.batch(ssm, len(starts))
 
         ends = added = rows.times[:0]  # of the truth's panels
-        if schedule.plant_inputs is not None and not plant.dt:
+        if schedule.plant_inputs is not None:
             alone = dataclasses.replace(rows, u=schedule.plant_inputs)
             if not place:
                 rows, self._is_driven = alone, False
             if schedule.is_held.any():  # so that the counts do not depend on the blocks' steps
                 bare = schedule._replace(rows=alone, is_held=np.zeros_like(schedule.is_held))
                 self._alone = ContinuousPart(Parts(plant), draws, starts[:, own], bare, 0, streams)
-            elif place or not schedule.is_wanted.all():
+            elif not plant.dt and (place or not schedule.is_wanted.all()):
                 ssm, batch = of_plant(wanted := _rows_at(alone, schedule.is_wanted))
                 blank = _for(plant, wanted)
                 self._truth = Truth(ssm, blank, starts[:, own], streams.states, batch, _TOLERANCE)
@@ -119,7 +127,9 @@ class ContinuousPart:
         self.graph, self.p = ssm.system.graph, batch.p
         self._rows = rows.times.searchsorted(schedule.rows.times)
         self._own_inputs = range(rows.u.shape[1], self.graph.nu)
-        kind = TrialPaths if not self._truth else BridgedLoop if place else BridgedPlant
+        kind = UndrivenMap if plant.dt and not self._is_driven else TrialPaths
+        if self._truth:
+            kind = BridgedLoop if place else BridgedPlant
         self.paths = kind(
             ssm,
             blank,

@@ -144,4 +144,8 @@ class Trials(Result):
 
 def _quantiles(values: np.ndarray) -> np.ndarray:
     values = np.sort(values, axis=0)  # which is vectorised, unlike the partition in quantile
-    return (np.nanquantile if np.isnan(values[-1]).any() else np.quantile)(values, BAND, axis=0)
+    if not np.isfinite(values[[0, -1]]).all():
+        return np.nanquantile(values, BAND, axis=0)
+    shares, ranks = np.modf(np.multiply(BAND, len(values) - 1))
+    below, above = (values[np.minimum(ranks.astype(int) + i, len(values) - 1)] for i in (0, 1))
+    return below + shares[:, None] * (above - below)

@@ -8,6 +8,7 @@ panel's end. The small residual is made up earlier, because a jump at the end wo
 a fast observer.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from ecoobs.statespace.data.time_grid import Row, TimeGrid
 from ecoobs.statespace.paths import Attempt, Inputs, Paths
 
 _GAUSS = np.polynomial.legendre.leggauss(3)
+_AHEAD = 64  # rows
 _RERUN = 16  # steps, in which the fastest block forgets a jump
 _NEGLIGIBLE = 0.01  # of the change in a step
 _CALM = 0.01  # of the tolerance: steps twice as long would have 32 times this error
@@ -32,9 +34,15 @@ class Increments(NamedTuple):
 
     def basis(self, start: float, end: float) -> np.ndarray:
         """Give the orthonormal columns that turn the normals into moments of degree 0, 1 and 2."""
-        powers = np.vander((self.times - start) / (end - start) - 0.5, 3, increasing=True)
-        Q, R = np.linalg.qr(np.sqrt(self.weights)[:, None] * powers)
-        return Q * np.where(R.diagonal() < 0, -1, 1)
+        nodes = np.array([self.times - start, self.weights]) / (end - start)
+        return _basis(nodes.round(12).tobytes())  # most panels are alike
+
+
+@functools.lru_cache(maxsize=64)
+def _basis(nodes: bytes) -> np.ndarray:
+    times, weights = np.frombuffer(nodes).reshape(2, -1)
+    Q, R = np.linalg.qr(np.sqrt(weights)[:, None] * np.vander(times - 0.5, 3, increasing=True))
+    return Q * np.where(R.diagonal() < 0, -1, 1)
 
 
 class TrialPaths(Paths):
@@ -92,6 +100,22 @@ class TrialPaths(Paths):
         pairs = (np.column_stack(each).ravel() for each in ((t, end), (before, after)))
         times, weights = pairs
         return Increments(times, weights, both.reshape(-1, *both.shape[2:]))
+
+
+class UndrivenMap(TrialPaths):
+    """A map whose inputs are known beforehand. It runs many rows ahead, which saves calls."""
+
+    _ahead: Iterator[np.ndarray] = iter(())
+
+    def advance(self, last: int | None = None, inputs: Inputs | None = None) -> np.ndarray:
+        """Give the states at the next row, which is the `last`, as (runs, 1, states)."""
+        if (x := next(self._ahead, None)) is None:
+            count = min(_AHEAD, len(self._blank) - 1 - max(self._row, 0))
+            states = super().advance(max(self._row, 0) + count)[:, -count:]
+            x = next(ahead := iter(states.transpose(1, 0, 2)))
+            self._ahead = ahead
+        self._x = x
+        return x[:, None]
 
 
 class Truth(TrialPaths):
