@@ -28,7 +28,8 @@ ROUGH = (
     "Even the shortest steps are too long for this flow, so the runs are inexact. Give closer "
     'timepts, or the map plant.discretize(step, "exact").'
 )
-_HELD = 500_000  # random numbers at a time, which the processor's cache can hold
+_HELD = 130_000  # random numbers at a time, which the processor's cache can hold
+_FEWEST_HELD = 32  # steps at a time
 _MOST_WORK = 4_000_000_000  # steps of all runs together, which take some minutes
 _MOST_HALVINGS = 12  # beyond those that the start needs
 _OUTLIERS = 0.01  # the share of runs that need not meet the tolerance
@@ -216,7 +217,7 @@ class Paths:
         if not self._intervals.discrete:
             carry = np.hstack([carry, np.zeros((runs, n)), self._sizes[:runs], np.zeros((runs, 1))])
         start, stop = count_rows[self._row] + 1 if self._row >= 0 else 0, int(ends[-1]) + 1
-        most = max(1, _HELD // (len(self._x) * self._normals_per_step))
+        most = max(_FEWEST_HELD, _HELD // (len(self._x) * self._normals_per_step))
         length = math.ceil((stop - start) / math.ceil((stop - start) / most))  # in equal pieces
         for first in range(start, stop, length):
             own = slice(first, min(first + length, stop))
