@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import control
 import numpy as np
+import pytest
 from scipy import stats
 
 import ecoobs as eo
@@ -413,7 +414,17 @@ def is_smooth(case):
 
 
 def has_exact_block(case):
-    return case.dt and (case.linear or "no_noise" in case.features)
+    return case.dt and (case.linear or "no_noise" in case.features) and not noise_varies(case)
+
+
+def noise_varies(case):
+    return any(isinstance(level, str) for level in (*case.process.values(), case.error_level))
+
+
+@check(lambda case: case.dt and noise_varies(case))
+def block_refuses_varying_noise(subject):
+    with pytest.raises(eo.EcoobsError, match=r"noise level .* reads (t|q|se)\b"):
+        block(subject, "ekf")
 
 
 @check(has_exact_block, ["ekf", "ukf", "mhe"])
@@ -453,6 +464,7 @@ def loop_params(subject):
     """A run's parameter reaches the plant, and not another block's of the same name."""
     case = subject.distinct.case
     still = dict(process=dict.fromkeys(case.process, 0), correlation=0, ahead=0)
+    still["exosystem"] = case.exosystem and case.exosystem | {"drift": 0}
     changed = replace(case, params=case.params | {"a": 0.02}, **still)
     truth = reference.simulate(changed, 1, subject.random("truth"), known_start=True)
     signals = dict(inputs=list(case.outputs), outputs="own", dt=case.dt)
@@ -464,7 +476,7 @@ def loop_params(subject):
     assert (run.outputs["own"] == 7).all()
 
 
-@check(lambda case: case.dt and case.linear)
+@check(lambda case: case.dt and case.linear and not noise_varies(case))
 def block_trials(subject):
     """A linear filter's estimate is an affine function of the counts, which gives its law."""
     case, steps = subject.case, 5

@@ -85,8 +85,7 @@ def lag_fault(system: Any, params: Params, run: Trajectory, is_past_noisy: bool 
         return ""
     for model, values, along in models_along(system, params, run):
         if model._definition.chains and not model._definition.dt:
-            # A run without noise can break down where the real one did not.
-            with contextlib.suppress(Breakdown, EcoobsError), np.errstate(all="ignore"):
+            with contextlib.suppress(EcoobsError), np.errstate(all="ignore"):
                 if found := _Probe(model, values, along, is_past_noisy).fault():
                     return found
     return ""
@@ -124,7 +123,11 @@ class _Probe:
         key = hash(b"".join(each.tobytes() for each in numbers))
         verdict = verdicts(self.system.flow.graph, "lags", key, self.is_past_noisy)
         if not verdict:
-            verdict.append(next(filter(None, map(self._described, doubtful)), ""))
+            found = ""
+            # A run without noise can break down where the real one did not, and that is slow.
+            with contextlib.suppress(Breakdown, EcoobsError):
+                found = next(filter(None, map(self._described, doubtful)), "")
+            verdict.append(found)
         return verdict[0]
 
     def _holds_at_rows(self, lag: _Lag) -> bool:
