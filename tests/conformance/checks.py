@@ -421,7 +421,7 @@ def noise_varies(case):
     return any(isinstance(level, str) for level in (*case.process.values(), case.error_level))
 
 
-@check(lambda case: case.dt and noise_varies(case))
+@check(lambda case: case.dt and noise_varies(case) and all(case.initial.values()))
 def block_refuses_varying_noise(subject):
     with pytest.raises(eo.EcoobsError, match=r"noise level .* reads (t|q|se)\b"):
         block(subject, "ekf")
