@@ -15,12 +15,11 @@ from ecoobs.filters.diagnostics import contradiction, diagnosed
 from ecoobs.filters.kalman.covariance import METHODS
 from ecoobs.inference.posterior.budget import Budget
 from ecoobs.inference.posterior.member import Member
-from ecoobs.inference.posterior.posterior import REGRESSION, Posterior
+from ecoobs.inference.posterior.posterior import REGRESSION, Posterior, attributed
 from ecoobs.inference.posterior.problem import PriorError, Problem
 from ecoobs.inference.posterior.sampler import sample
 from ecoobs.inference.posterior.smc import NoLikelihood
 from ecoobs.inference.posterior.target import Target
-from ecoobs.inference.posterior.wording import attributed
 from ecoobs.statespace.parameters.replicates import naming
 from ecoobs.support import arguments
 from ecoobs.support.batch import generator

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecoobs.inference.posterior.clusters import separated
-
 _FREEDOM = 10.0  # tails heavier than the target's keep a chain from sticking far out
 _MOST_COMPONENTS = 6
 _POINTS_A_DIMENSION = 15  # that a component needs
 _ITERATIONS = 7
 _AXES = 3  # the principal components along which a ridge is looked for
+_FEWEST_POINTS = 5  # points in a group
+_GAIN = 0.03  # in log-likelihood a point; no split of a Gaussian gains anything
+_MOST_GROUPS = 8  # groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Mixture:
         """Fit weighted points by expectation-maximisation. Groups that lie apart stay apart."""
         size, effective = z.shape[1], weights.sum() ** 2 / (weights @ weights)
         weights, parts, masses = weights * effective / weights.sum(), [], []
-        for rows in separated(z, weights):
+        for rows in _separated(z, weights):
             count = int(weights[rows].sum() / (_POINTS_A_DIMENSION * (size + 2)))
             pieces = [weights[rows]]
             if count > 1:  # pieces fit the shape, but only the whole reaches its far ends
@@ -158,3 +159,45 @@ def _straightened(centred: np.ndarray, axes: np.ndarray, bends: np.ndarray) -> n
     if not bends.any():
         return centred
     return centred - ((centred @ axes[..., None]) ** 2 - 1) * bends[:, None]
+
+
+def _separated(z: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+    """Split points into groups that lie apart, however unequal in size. Give their rows."""
+    pending, found = [np.arange(len(z))], list[np.ndarray]()
+    while pending:
+        rows = pending.pop(0)
+        side = (
+            _split(z[rows], weights[rows]) if len(found) + len(pending) + 1 < _MOST_GROUPS else None
+        )
+        if side is None:
+            found.append(rows)
+        else:
+            pending += [rows[side], rows[~side]]
+    return found
+
+
+def _split(z: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """Find the cut at which two Gaussians on a line fit better than one.
+
+    The lines tried are the axes, the principal components, and the direction of greatest skew,
+    which points at a small group. A cut into shares p and 1 - p, which leaves a share v of the
+    variance, gains ``-log(v)/2 + p log p + (1 - p) log(1 - p)``.
+    """
+    (count, size), weights = z.shape, weights / weights.sum()
+    if count < 4 * (size + _FEWEST_POINTS):
+        return None
+    centred = z - weights @ z
+    variances, axes = np.linalg.eigh(weights * centred.T @ centred)
+    white = centred @ axes / np.sqrt(np.maximum(variances, 1e-12 * variances[-1] + 1e-300))
+    skew = weights * (white**2).sum(axis=1) @ white
+    for _ in range(3):
+        skew = weights * (white @ skew / (np.linalg.norm(skew) + 1e-300)) ** 2 @ white
+    lines = np.vstack([centred.T, white.T[-3:], white @ skew])
+    order, cuts = lines.argsort(), slice(_FEWEST_POINTS - 1, -_FEWEST_POINTS)
+    ordered = np.take_along_axis(lines, order, axis=1)
+    p, sums = (each.cumsum(axis=1)[:, cuts] for each in (weights[order], weights[order] * ordered))
+    left = np.maximum(1 - sums**2 / (p * (1 - p)) / (lines**2 @ weights + 1e-300)[:, None], 1e-12)
+    gains = -np.log(left) / 2 + p * np.log(p) + (1 - p) * np.log1p(-p)
+    line, cut = np.unravel_index(gains.argmax(), gains.shape)
+    side = lines[line] <= ordered[line, cuts][cut]
+    return side if gains[line, cut] > _GAIN and not side.all() else None

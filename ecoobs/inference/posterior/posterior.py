@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,16 +13,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ecoobs.errors import ArgumentError, listing, warn
+from ecoobs.errors import ArgumentError, listing, plural, warn
 from ecoobs.inference.posterior.member import Member
 from ecoobs.inference.posterior.regression import regression
-from ecoobs.inference.posterior.wording import attributed, described
 from ecoobs.inference.results.base import TABLES, Inferred, Sources
 from ecoobs.inference.results.marginals import Marginals, pooled
 from ecoobs.inference.results.plot import plot
 from ecoobs.statespace.initial import counted_states
 from ecoobs.support.batch import generator
-from ecoobs.support.report import BAND
+from ecoobs.support.report import BAND, table
 
 REGRESSION = "regression"
 
@@ -201,7 +201,7 @@ class Posterior(Inferred):
         return plot(self, truth, names, series)
 
     def __str__(self) -> str:
-        return described(self, self._parts, self._sources.is_forecast)
+        return _described(self, self._parts, self._sources.is_forecast)
 
     @functools.cached_property
     def _scopes(self) -> list[dict[str, Any]]:
@@ -257,3 +257,40 @@ def _summarized(draws: Mapping[str, np.ndarray]) -> pd.DataFrame:
             )
         rows.append([*np.quantile(values, BAND), values.mean(), values.std(ddof=1)])
     return pd.DataFrame(rows, list(draws), ["median", "lower", "upper", "mean", "sd"])
+
+
+def _described(found: Posterior, parts: list[Member], is_forecast: bool) -> str:
+    """Give the last states, each model's unknowns beside their priors, and the notes."""
+    problem, rows = parts[0].problem, [each.rows for each in parts[0].sources]
+    replicates, title = problem.unknowns.replicates, "Forecast" if is_forecast else "Posterior"
+    if found.members:
+        title += f" of {plural(len(found.members), 'model')}"
+    if not is_forecast:
+        outputs = listing(problem.model.output_labels)
+        title += f" from {plural(replicates.count, 'count')} of {outputs}"
+    first, last = min(each.times[0] for each in rows), max(each.times[-1] for each in rows)
+    if replicates.by is None:
+        cells = found._row_table(f"at {last:.10g}", -1)
+    else:
+        title += f" in {len(rows)} series"
+        cells = [["at the end", "estimate", "95 % band"]]
+        ends = np.cumsum([len(each.times) for each in rows]) - 1
+        for label, end in zip(replicates.labels, ends, strict=True):
+            cells += [[f"{k}[{label}]", *rest] for k, *rest in found._row_table("", end)[1:]]
+    lines = [f"{title}, time {first:.10g} to {last:.10g}.", table(cells)]
+    for i, (name, weight) in enumerate(() if is_forecast else found.weights.items()):
+        if i < len(parts):
+            heading = f"{name}, weight {weight:.2g}:" if found.members else "Unknowns:"
+            lines += [heading, str(parts[i])]
+        else:  # the regression, which has no unknowns to show
+            lines.append(f"{name}, weight {weight:.2g}.")
+    return "\n".join([*lines, *(textwrap.fill(note, 88) for note in found.notes)])
+
+
+def attributed(notes: Mapping[Hashable, list[str]]) -> list[str]:
+    """Give each note once, after the names of its models unless it is true of all."""
+    found = []
+    for note in dict.fromkeys(note for own in notes.values() for note in own):
+        names = [name for name, own in notes.items() if note in own]
+        found.append(note if len(names) == len(notes) else f"{listing(names)}: " + note)
+    return found

@@ -13,7 +13,6 @@ from ecoobs.errors import ArgumentError, listing, option, plural, quiet
 from ecoobs.graph.frontend.pulsed import lower_pulsed
 from ecoobs.graph.graph import reads
 from ecoobs.inference.fitting.transform import influential_size
-from ecoobs.inference.posterior.collapsed import off_zero
 from ecoobs.statespace.data.counts import Counts
 from ecoobs.statespace.initial import counted_states
 from ecoobs.statespace.levels import names_read
@@ -24,7 +23,7 @@ from ecoobs.support import arguments
 from ecoobs.systems import lags
 from ecoobs.systems.defaults import resolve_defaults
 from ecoobs.systems.model import Model
-from ecoobs.systems.stochastic.counting import CountingError, LogNormal, NegativeBinomial
+from ecoobs.systems.stochastic.counting import CountingError, LogNormal, NegativeBinomial, Normal
 from ecoobs.systems.stochastic.covariance import Covariance
 from ecoobs.systems.stochastic.distributions import NormalPrior, Prior
 from ecoobs.systems.stochastic.noise import Noise, entries
@@ -33,6 +32,7 @@ from ecoobs.systems.stochastic.priors import read_priors
 NOISE_SD = 0.8  # of the logarithm of a level
 _USUAL_ERROR = 0.2  # of a count on the log scale, as where a fit starts
 _FEWEST_TIMES = 5
+_COLLAPSED = 0.02  # of the largest level, when each is relative to its default
 
 
 class PriorError(ArgumentError):
@@ -79,7 +79,7 @@ class Problem:
         _require_enough(unknowns)
         centres, notes = each.start[len(priors) :], list[str]()
         if is_carried:
-            centres, notes = off_zero(setup, each)
+            centres, notes = _off_zero(setup, each)
         every = [*priors.values(), *(NormalPrior(sd, NOISE_SD, True) for sd in centres)]
         notes += _on_zeros(limits, given)
         if held := [name for name in model.defaults.get("priors", {}) if name not in priors]:
@@ -211,3 +211,34 @@ def _require_enough(unknowns: JointUnknowns) -> None:
             f"The series is too short: {plural(replicates.count, 'count')} cannot inform "
             f"{len(labels)} unknowns ({listing(labels)}). Name fewer in " + option("params") + "."
         )
+
+
+def _off_zero(setup: Setup, unknowns: Unknowns) -> tuple[np.ndarray, list[str]]:
+    """Give a centre for each level of a model's own noise, and a note on those that were raised.
+
+    A model, or its file, does not say whether its noise was fitted. So a level is taken to have
+    collapsed if it is negligible beside the others.
+    """
+    given = entries(unknowns.noise, setup.model)
+
+    def default(position: int) -> float:
+        scale = unknowns.noise.scale
+        if isinstance(given[position], CountingError):
+            scale = "linear" if isinstance(given[position], Normal) else "log"
+        return Unknowns.of(setup._replace(noise=Noise(scale=scale)), [], {}).sd[position]
+
+    levels = unknowns.start[len(unknowns.names) :]
+    usual = np.array([default(level.positions[0]) for level in unknowns.levels])
+    shares = levels / usual
+    # Beside a Poisson error, or one in text, even the only level can collapse.
+    has_other = np.count_nonzero(unknowns.sd[setup.model.nstates :]) > sum(
+        level.positions[0] >= setup.model.nstates for level in unknowns.levels
+    )
+    largest = 1 if has_other else min(shares.max(initial=0), 1)
+    if not (collapsed := shares < _COLLAPSED * largest).any():
+        return levels, []
+    names = [level.label for level, lost in zip(unknowns.levels, collapsed, strict=True) if lost]
+    return np.where(collapsed, largest * usual, levels), [
+        f"The model's {listing(names)} is all but zero, as a fit can leave it, so its prior is "
+        "centred on a usual level instead. To keep a small level, give the noise yourself."
+    ]
