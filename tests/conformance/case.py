@@ -20,6 +20,7 @@ class Case:
     dt: float = 0
     scale: str = "log"
     params: dict = field(default_factory=dict)
+    limits: dict = field(default_factory=dict)  # of the parameters; the reference ignores them
     inputs: dict = field(default_factory=dict)  # each input's value at each time
     columns: dict = field(default_factory=dict)  # the same for what the noise reads
     pulses: list = field(default_factory=list)  # the arguments of Model.pulse
@@ -70,7 +71,7 @@ class Case:
 
     def model(self):
         model = eo.Model.from_equations(
-            self.equations, self.params, inputs=list(self.inputs), dt=self.dt
+            self.equations, self.params, inputs=list(self.inputs), dt=self.dt, limits=self.limits
         )
         for pulse in self.pulses:
             model = model.pulse(**pulse)

@@ -115,8 +115,12 @@ def simulate(case, runs, random, origin=None, known_start=False, priors=None):
                 after[n] = np.where(reflected, z**2, np.where(touched, 0, after[n]))
         return after
 
+    def with_outputs(t, x):
+        at = values(t, x)
+        return x | {name: evaluate(text, at) for name, text in case.outputs.items()}
+
     pulses = [(pulse["changes"], pulse_times(pulse, times[-1])) for pulse in case.pulses]
-    rows = [x]
+    rows = [with_outputs(times[0], x)]
     for start, end in pairwise(times):
         start = max(start, end - case.memory)
         step = dt or case.step
@@ -139,9 +143,8 @@ def simulate(case, runs, random, origin=None, known_start=False, priors=None):
             past.append(x)
             while past_times[1] < later - case.longest_lag - TINY:
                 del past_times[0], past[0]
-        rows.append(x)
-    paths = {n: np.array([row[n] for row in rows]) for n in x}
-    return paths | {name: evaluate(text, paths) for name, text in case.outputs.items()}
+        rows.append(with_outputs(end, x))
+    return {n: np.array([row[n] for row in rows]) for n in rows[0]}
 
 
 def error_levels(case, origin=None):
