@@ -10,9 +10,10 @@ from scipy import special, stats
 
 from ecoobs.errors import listing, option
 from ecoobs.filters import diagnostics
-from ecoobs.filters.base import Likelihood
+from ecoobs.filters.base import JointLikelihood, Likelihood
 from ecoobs.filters.diagnostics import Divergence, check_jumps
 from ecoobs.filters.misfit import misfit
+from ecoobs.filters.particle.method import ParticleMethod
 from ecoobs.filters.particle.residuals import particle_residuals
 from ecoobs.graph.frontend.lowering import lower
 from ecoobs.inference.posterior.budget import MORE_WORK
@@ -38,6 +39,8 @@ _UNMOVED = 0.16  # a Kolmogorov distance from the prior: that of a shift by 0.4 
 _VALLEY = 6  # how many times denser the peaks on both sides of it must be
 _WINDOW = 0.02  # the share of the draws over which a density is measured
 _PARTICLES = 2000  # behind the residuals
+_PROBES, _NUDGE = 256, 0.25  # so many draws are moved, by so many of their sds
+_AT_EDGE = 0.015  # the share that then fail; a twentieth do if the edge is at the mode
 
 
 def unreliable(target: Target, draws: Draws, random: np.random.Generator) -> list[str]:
@@ -76,6 +79,13 @@ def unreliable(target: Target, draws: Draws, random: np.random.Generator) -> lis
             "The steps between counts could not be made short enough for these draws. The model "
             "may be chaotic, or the priors may allow very fast rates: narrow them."
         )
+    elif _is_truncated(target, z):
+        found.append(
+            "The Kalman filter fails for values that fit the counts, as it does where a population "
+            "dies out. The posterior lacks those values, so it may be far off. Use "
+            + option("method", "particle")
+            + "."
+        )
     if (
         target.particles == target.most_particles
         and (error := target.particle_error(z, random)) > 3 * PARTICLE_ERROR
@@ -87,6 +97,23 @@ def unreliable(target: Target, draws: Draws, random: np.random.Generator) -> lis
             + ", or allow more noise."
         )
     return found
+
+
+def _is_truncated(target: Target, z: np.ndarray) -> bool:
+    """Tell whether the draws press against values where only the Kalman filter fails."""
+    if target.filter.is_random:
+        return False
+    random, problem = np.random.default_rng(0), target.problem
+    inside = z[np.arange(_PROBES) * len(z) // _PROBES]
+    moves = _NUDGE * (z[random.integers(len(z), size=_PROBES)] - z.mean(axis=0))
+    beside, inside = np.vstack([inside + moves, inside - moves]), np.vstack([inside, inside])
+    if (fails := np.isinf(target.loglik(beside, random))).mean() < _AT_EDGE:
+        return False
+    pairs = np.vstack([each[fails][:16] for each in (beside, inside)])
+    particles = JointLikelihood(problem.unknowns, ParticleMethod(_PARTICLES), target.halvings)
+    with np.errstate(all="ignore"):
+        beyond, within = particles.values(problem.thetas(pairs), random).reshape(2, -1)
+        return bool(np.mean(beyond > within - 1) > 0.5)
 
 
 def of_parameters(target: Target, draws: Draws, learnt: Collection[str] = ()) -> list[str]:

@@ -282,3 +282,12 @@ def test_steps_that_the_bound_keeps_too_long_are_warned_of(monkeypatch):
     data = pd.DataFrame({"x": np.random.default_rng(0).normal(size=60)})
     with pytest.warns(eo.EcoobsWarning, match="shorter ones would pass the sampler's bound"):
         infer(flow, data, {"r": (0.1, 1000)}, eo.Noise("sqrt(2*r)", "0.3", "linear"), [0], 1)
+
+
+def test_a_posterior_that_extinction_cuts_off_is_warned_of():
+    plant = eo.Model.from_equations({"N": "N*exp(r) - 8"}, {"r": 0.05}, dt=1)
+    counts = pd.DataFrame({"N": [40, 33, 27, 20, 11, 4, 0, 0]})
+    options = dict(params={"r": (-0.2, 0.3)}, noise=eo.Noise(0.1, eo.Poisson()))
+    with pytest.warns(eo.EcoobsWarning, match="fails for values that fit the counts"):
+        eo.infer(plant, counts, **options)
+    assert eo.infer(plant, counts[:6], **options).draws["r"].median() < 0.1
