@@ -19,6 +19,9 @@ from ecoobs.systems.stochastic.noise import Noise, deviation, deviations, entrie
 
 Texts = tuple[str | None, ...]
 
+_QUADRATURE_ERROR = 0.01  # in the variance that the process noise adds between two knots
+_MOST_BISECTIONS = 5
+
 
 @dataclass(frozen=True, eq=False)
 class Levels:
@@ -104,11 +107,32 @@ class Levels:
 
         The distinct `times` are those of these `rows` of the data.
         """
-        if "t" not in self.columns:
+        if "t" not in self.columns or len(times) < 2:
             return times
         graph = _process_graph(self.texts[: self.n], self.names, self.columns)
         system, columns = Lowered(graph, self.values, self.names), self.table[rows, : graph.nu]
-        return knots(system, times, np.zeros(self.n), columns, (), times).times
+        found = knots(system, times, np.zeros(self.n), columns, (), times).times
+        for _ in range(_MOST_BISECTIONS):
+            held = self.table[rows[times.searchsorted(found[:-1], "right") - 1]]
+            if not (is_coarse := self._is_coarse(found, held)).any():
+                break
+            found = np.union1d(found, (found[:-1] + np.diff(found) / 2)[is_coarse])
+        return found
+
+    def _is_coarse(self, edges: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """Tell in which intervals two steps would add the wrong variance, by Gauss's quadrature.
+
+        The error of the integration cannot show this, so no halving would mend it.
+        """
+        (nodes, weights), lengths = np.polynomial.legendre.leggauss(5), np.diff(edges)
+        # The last two are the `noise_times` of two steps, which have 5/6 and 1/6 of the weight.
+        times = edges[:-1, None] + lengths[:, None] * [*(1 + nodes) / 2, 0.4, 1 - 5e-5]
+        table = table.repeat(times.shape[1], axis=0)
+        table[:, self.columns.index("t")] = times.ravel()
+        q = self.of_texts(self.values[None], table)[0, :, : self.n].reshape(*times.shape, -1) ** 2
+        right, taken = weights / 2 @ q[:, :-2], (5 * q[:, -2] + q[:, -1]) / 6
+        allowed = _QUADRATURE_ERROR * np.maximum(right, lengths @ right / lengths.sum() / 2)
+        return (np.abs(taken - right) > allowed).any(axis=1)
 
     @property
     def _kernel(self) -> Kernel:
