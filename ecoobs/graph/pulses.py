@@ -12,7 +12,8 @@ from ecoobs.graph.graph import Graph, Lowered, derived
 
 _MOST_PULSES = 1_000_000
 # Among the `live` names of a lowering, these say what is left by a pulse that takes too much:
-# zero, or a negative value. With neither, that is a fault.
+# zero, or a negative value. With neither, that is a fault. The first also stops a population at
+# zero within a step of an exact map.
 TO_ZERO, THROUGH_ZERO = ":to zero", ":through zero"
 Transform = Callable[[Lowered], Lowered]
 

@@ -14,6 +14,7 @@ import numpy as np
 from ecoobs.graph.backends import CasadiBackend
 from ecoobs.graph.frontend.transforms import rk4
 from ecoobs.graph.graph import Graph, derived
+from ecoobs.graph.ode.extinction import at_least, nonnegative
 from ecoobs.graph.pulses import fault
 from ecoobs.graph.switching import modes
 from ecoobs.graph.switching.events import event_step, margin
@@ -195,17 +196,17 @@ class Transition(StateFunction):
         return tuple({"log": logarithm, "sqrt": 0}.get(scale) for scale in self._scales)
 
     def _positive_part(self, x: ca.SX) -> ca.SX:
-        return _at_least(x, self._zeros(0))
+        return at_least(x, self._zeros(0))
 
     def _guarded(self, in_logs: bool) -> CasadiBackend:
         """Give the backend for a step in which a flow's equations read no population below zero."""
         if self.discrete or self._structure.states.is_linear:
             return self.xp
         if in_logs:
-            return self.xp.on(_nonnegative(self.xp.graph, self._zeros(-math.inf)))
-        graph = _nonnegative(self._model.graph, zeros := self._zeros(0))
+            return self.xp.on(nonnegative(self.xp.graph, self._zeros(-math.inf)))
+        graph = nonnegative(self._model.graph, zeros := self._zeros(0))
         if hybrid := self._hybrid:
-            graph = event_step(graph, hybrid._replace(locked=_nonnegative(hybrid.locked, zeros)))
+            graph = event_step(graph, hybrid._replace(locked=nonnegative(hybrid.locked, zeros)))
         return self.xp.on(graph)
 
     def _step(self, xp: CasadiBackend, x: Any, row: Row, p: Any) -> Any:
@@ -234,25 +235,6 @@ class Transition(StateFunction):
 def _pulse_step(graph: Graph, populations: tuple[tuple[int, str], ...]) -> Graph:
     after = graph.f + fault(populations, graph.x, graph.f)
     return regularized(with_expressions(graph, after, graph.h))
-
-
-@derived
-def _nonnegative(graph: Graph, zeros: tuple[float | None, ...]) -> Graph:
-    """Give the flow whose rates below the `zeros` are those at them."""
-
-    def build(t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX) -> tuple[ca.SX, ca.SX]:
-        rates = graph.update.function(t, _at_least(x, zeros), u, p)
-        for i, zero in enumerate(zeros):
-            if zero is not None:  # as 0 log 0, a rate at zero may have no value
-                rates[i] = ca.if_else((x[i] <= zero) > (ca.fabs(rates[i]) < math.inf), 0, rates[i])
-        return rates, ca.SX(0, 1)
-
-    return Graph(graph.nx, graph.nu, graph.nparams, build, graph.opaque)
-
-
-def _at_least(x: ca.SX, zeros: tuple[float | None, ...]) -> ca.SX:
-    pairs = zip(x.elements(), zeros, strict=True)
-    return ca.vertcat(*(v if zero != 0 else CasadiBackend.maximum(v, 0) for v, zero in pairs))
 
 
 def _defined_at_zero(before: ca.SX, after: ca.SX, zeros: tuple[float | None, ...]) -> ca.SX:

@@ -15,7 +15,7 @@ from ecoobs.graph.frontend.pulsed import has_pulses, lower_pulsed, unchanged
 from ecoobs.graph.frontend.transforms import NO_LIMITS, Names
 from ecoobs.graph.graph import Lowered
 from ecoobs.graph.ode.flow_map import flow_map
-from ecoobs.graph.pulses import Pulse, Pulsed, pulsed_map
+from ecoobs.graph.pulses import TO_ZERO, Pulse, Pulsed, pulsed_map
 from ecoobs.support import arguments
 from ecoobs.systems import lags
 from ecoobs.systems.exosystems import Constant, Exosystem
@@ -226,7 +226,7 @@ class Definition:
         if not self.step:
             return system
         if self.is_exact:
-            return Pulsed(self._exact(system, self.step))
+            return Pulsed(self._exact(system, self.step, live))
         return Pulsed(self._stepped(system, self.scheme))
 
     def closed(self, params: Params, live: Collection[str] = ()) -> Pulsed:
@@ -293,15 +293,17 @@ class Definition:
             pulses += (Pulse(graph, schedule, populations),)
         return Pulsed(flow, pulses)
 
-    def _exact(self, system: Pulsed, step: float) -> Lowered:
+    def _exact(self, system: Pulsed, step: float, live: Collection[str]) -> Lowered:
+        populations = np.flatnonzero(self.layout.mask(Role.POPULATION) & (TO_ZERO in live)).tolist()
         if not (followed := self.followed):
-            return flow_map(system, step)
+            return flow_map(system, step, populations)
         # A signal that is held is the state of a constant exosystem.
         sources = [
             lower(each._in_time_base(0) if name in followed else Constant(dt=0))
             for name, each in self.disturbances.items()
         ]
-        whole, count = flow_map(_driven(system, sources), step), sum(s.graph.nx for s in sources)
+        whole = flow_map(_driven(system, sources), step, populations)
+        count = sum(source.graph.nx for source in sources)
         return whole._replace(graph=transforms.states_as_inputs(whole.graph, count))
 
 

@@ -165,3 +165,31 @@ def test_the_particle_smoother_brings_all_the_counts_to_bear_on_a_constant():
     exact, found = (eo.estimate(plant, counts, m, noise=noise) for m in ("ekf", "particle"))
     assert_allclose(found.parameters_lower, exact.parameters_lower, atol=0.01)
     assert_allclose(found.parameters_upper, exact.parameters_upper, atol=0.01)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("plant", "right"),
+    [
+        (model("-20 + 0*N").pulse({"N": "N + 12"}, times=[0.9]), 10),
+        (model("40*(t - 0.5) + 0*N"), 5),
+        (model("0.3*N*log(100/N) - 30"), 0),
+    ],
+)
+def test_an_exact_map_stops_a_population_at_zero_within_its_step(method, plant, right):
+    found = ahead(method, plant.discretize(1, "exact"), 1, [1], eo.Noise(1e-4, 0.1))
+    assert_allclose(band(found), right, rtol=1e-3)
+
+
+def test_an_exact_map_feeds_no_predator_on_negative_prey():
+    plant = eo.Model.from_equations({"N": "-20 + 0*N", "P": "0.1*N*P"}).discretize(1, "exact")
+    found = eo.survey(plant, [0, 5], [10, 10], noise=eo.Noise(0, 0.1))
+    assert_allclose(found.states.iloc[-1], [0, 10 * np.exp(0.25)], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("level", "variance"), [("0.3*abs(sin(2*pi*t))", 0.45), ("0.3*exp(-t)", 0.045)]
+)
+def test_smooth_noise_in_time_adds_its_integral(level, variance):
+    found = ahead("trials", model("0*N"), 1, [10], eo.Noise(level, 0.1))
+    assert np.log(found["N"].iloc[-1]).var() == pytest.approx(variance, rel=0.04)

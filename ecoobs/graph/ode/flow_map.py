@@ -14,6 +14,7 @@ import numpy as np
 from ecoobs.graph.graph import Graph, Lowered, derived, split
 from ecoobs.graph.ode import per_capita, tolerances
 from ecoobs.graph.ode.adaptive import RTOL, Attempt, Integration, Stepper
+from ecoobs.graph.ode.extinction import Zeros, at_least, nonnegative
 from ecoobs.graph.ode.integration import Breakdown, iterate
 from ecoobs.graph.pulses import Pulse, Pulsed, negative, resolution
 from ecoobs.graph.switching import modes
@@ -25,14 +26,21 @@ _LIMIT = "solver.steps"  # the slot that holds the limit on the solver's steps w
 _MOST_STEPS = 300_000
 _PILOT_STEPS = 20  # of the map
 _MARGIN = 16
+_AT_REVIVAL = (
+    1e-4  # the solver's longest step, as a fraction of the map's, where a rate turns positive
+)
 
 
-def flow_map(system: Pulsed, span: float) -> Lowered:
-    """Turn a flow into a map. Pulses from a step's start up to, but not at, its end are in it."""
+def flow_map(system: Pulsed, span: float, populations: Sequence[int] = ()) -> Lowered:
+    """Turn a flow into a map. Pulses from a step's start up to, but not at, its end are in it.
+
+    Any of the `populations` that reaches zero stays there for as long as its rate is not positive.
+    """
     graph, values, slots = system.flow
-    return Lowered(
-        _flow_map(graph, system.pulses, span), np.append(values, _MOST_STEPS), (*slots, _LIMIT)
-    )
+    mortal = {i for i in populations if not tolerances.multiplicative(graph)[i]}
+    zeros = tuple(0 if i in mortal else None for i in range(graph.nx))
+    stepped = _flow_map(graph, system.pulses, span, zeros)
+    return Lowered(stepped, np.append(values, _MOST_STEPS), (*slots, _LIMIT))
 
 
 def for_search(
@@ -58,12 +66,13 @@ def for_search(
 
 
 @derived
-def _flow_map(graph: Graph, pulses: tuple[Pulse, ...], span: float) -> Graph:
-    node = Integration.of(_stepper(graph, pulses, span), [1, graph.nx, graph.nu, graph.nparams + 1])
+def _flow_map(graph: Graph, pulses: tuple[Pulse, ...], span: float, zeros: Zeros) -> Graph:
+    stepper = _stepper(graph, pulses, span, zeros)
+    node = Integration.of(stepper, [1, graph.nx, graph.nu, graph.nparams + 1])
 
     def build(t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX) -> tuple[ca.SX, ca.SX]:
         after = node(ca.vertcat(t if graph.reads_time or pulses else 0, x, u, p))[1:]
-        if graph.is_linear and not pulses:  # written so that the map is seen to be linear too
+        if graph.is_linear and not pulses and 0 not in zeros:  # so that it is seen to be linear
             point = ca.vertcat(x, u)
             both = ca.horzcat(after, ca.jacobian(after, point))
             after = ca.cse(ca.substitute(both, point, 0 * point)) @ ca.vertcat(1, point)
@@ -73,7 +82,7 @@ def _flow_map(graph: Graph, pulses: tuple[Pulse, ...], span: float) -> Graph:
     return Graph(graph.nx, graph.nu, graph.nparams + 1, build, opaque)
 
 
-def _stepper(graph: Graph, pulses: tuple[Pulse, ...], span: float) -> Stepper:
+def _stepper(graph: Graph, pulses: tuple[Pulse, ...], span: float, zeros: Zeros) -> Stepper:
     """Give the problem in ``q = [t, x, u, p, limit]``, for ``z = [the time elapsed, x]``.
 
     Its memory is the elapsed time up to which the pulses have been applied.
@@ -110,15 +119,27 @@ def _stepper(graph: Graph, pulses: tuple[Pulse, ...], span: float) -> Stepper:
 
     lands = room <= 1.05 * wanted
     h = ca.if_else(lands, room, wanted)
-    after, error = _step(flow, t, x, inputs, p, h)
+    after, error = _step(flow, t, x, inputs, p, h, zeros)
+    allowed = _allowed(graph, ca.fmax(ca.fabs(x), ca.fabs(after)))
+    overshoots = season.has_ended(h) if season else ca.SX(0)
+    if 0 in zeros:
+        rate = nonnegative(flow, zeros).update.function
+        early, late = rate(t, x, inputs, p), rate(t + h, after, inputs, p)
+        for i in (i for i, zero in enumerate(zeros) if zero == 0):
+            # What lies below zero must not be set against the growth that follows it.
+            revives = (x[i] <= 0) * (early[i] < 0) * (late[i] > 0)
+            overshoots = ca.logic_or(overshoots, revives * (h > _AT_REVIVAL * span))
+            # No relative tolerance can be met at the kink where it reaches zero.
+            allowed[i] += (after[i] <= 0) * RTOL * ca.fabs(first[i])
+        after = at_least(after, zeros)
     tried = Attempt(
         after=ca.vertcat(elapsed + h, after),
         error=ca.vertcat(0, error),
-        allowed=ca.vertcat(span, _allowed(graph, ca.fmax(ca.fabs(x), ca.fabs(after)))),
+        allowed=ca.vertcat(span, allowed),
         memory=elapsed + close,
         length=h,
         is_last=lands * is_last,
-        overshoots=season.has_ended(h) if season else ca.SX(0),
+        overshoots=overshoots,
         failure=failure,
     )
     start = ca.Function("start", [q], [ca.vertcat(0, first), -close])
@@ -126,9 +147,15 @@ def _stepper(graph: Graph, pulses: tuple[Pulse, ...], span: float) -> Stepper:
     return Stepper(start, attempt, span, tuple(failures))
 
 
-def _step(flow: Graph, t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX, h: ca.SX) -> tuple[ca.SX, ca.SX]:
+def _step(
+    flow: Graph, t: ca.SX, x: ca.SX, u: ca.SX, p: ca.SX, h: ca.SX, zeros: Zeros
+) -> tuple[ca.SX, ca.SX]:
     """Give the state after a step, and an estimate of its error."""
-    if (hybrid := modes.in_state(flow, "update")) is None:
+    hybrid = modes.in_state(flow, "update")
+    if 0 in zeros:
+        flow = nonnegative(flow, zeros)
+        hybrid = hybrid and hybrid._replace(locked=nonnegative(hybrid.locked, zeros))
+    if hybrid is None:
         return per_capita.step(flow, t, x, u, p, h)
 
     def located(t: ca.SX, x: ca.SX, h: ca.SX) -> ca.SX:
