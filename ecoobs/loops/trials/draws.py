@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecoobs.errors import ArgumentError, listing, require_known, unknown
+from ecoobs.errors import ArgumentError, listing, require_known, unknown, warn
 from ecoobs.inference.posterior.posterior import Posterior
 from ecoobs.inference.results.base import Inferred
 from ecoobs.inference.results.estimate import Estimate
@@ -63,6 +63,7 @@ def drawn(
         found = _from_posterior(plant, counted, noise, params, series, rows, runs, random)
     else:
         if isinstance(params, Estimate):  # whose parameters are known
+            _check_same_model(plant, params, noise is None)
             noise, params = params.noise if noise is None else noise, {}
         noise = plant.defaults.get("noise") if noise is None else noise
         if isinstance(params, pd.DataFrame):
@@ -118,6 +119,23 @@ def _paired_rows(origin: Inferred, params: Any, columns: np.ndarray) -> np.ndarr
         )
         is_same = len(shared) > 0 and np.array_equal(params[shared], member.draws[shared])
     return member.joint.drawn[0][origin._sources.columns()[1][columns]] if is_same else None
+
+
+def _check_same_model(plant: Model, found: Estimate, takes_noise: bool) -> None:
+    """Refuse an estimate's noise for another step, and warn of other values of its parameters."""
+    model = found.model
+    if takes_noise and found.noise is not None and (plant.dt or 0) != (model.dt or 0):
+        raise ArgumentError(
+            f"The estimate's process noise is for dt={model.dt}, so it does not suit this plant, "
+            f"which has dt={plant.dt}. Give noise=."
+        )
+    shared = [name for name in model._scalars if name in plant._scalars]
+    if other := [name for name in shared if plant.params[name] != model.params[name]]:
+        warn(
+            f"The plant and the estimate differ in {listing(other)}, and the runs keep the plant's "
+            "values. For the estimate's, use found.model as the plant. If the change is meant, "
+            "give noise=found.noise in place of params=found."
+        )
 
 
 def _from_priors(

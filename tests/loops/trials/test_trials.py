@@ -479,3 +479,13 @@ def test_steps_that_lengthen_after_a_fast_spell_leave_the_variance_right():
     x = eo.trials(plant, range(20), [0], noise=eo.Noise(1, scale="linear"), runs=2000)["x"]
     assert x.loc[2].var() == pytest.approx(1 / 400, rel=0.1)
     assert x.loc[6:].var(axis=1).mean() == pytest.approx(0.5, rel=0.03)
+
+
+def test_an_estimate_gives_its_noise_and_parameters_only_to_its_own_model():
+    flow = eo.Model.from_equations({"N": "0.5*N*(1 - N/K)"}, {"K": 100})
+    yearly, counts = flow.discretize(1, "rk4"), pd.DataFrame({"N": [70, 80, 75]})
+    found = eo.estimate(yearly.with_params(K=80), counts, noise=eo.Noise(0.1, 0.1))
+    with pytest.raises(eo.EcoobsError, match="noise is for dt=1"):
+        eo.trials(flow.discretize(0.1, "rk4"), [2, 3], found, params=found)
+    with pytest.warns(eo.EcoobsWarning, match="differ in K"):
+        assert (eo.trials(yearly, [2, 3], found, params=found)["K"] == 100).all(axis=None)
