@@ -158,6 +158,13 @@ def test_a_gaussian_that_does_not_hold_in_a_gap_is_warned_of(rows):
     assert not eo.estimate(model("N*exp(0.5*(1 - N/100))", 1), counts, noise=noise).notes
 
 
+def test_a_posterior_notes_it_too():
+    plant, noise = model("N*exp(r*(1 - N/100))", 1, params={"r": 2.8}), eo.Noise(0.2, 0.1)
+    counts = eo.survey(plant, range(12), [100], noise=noise).counts.reindex(range(40))
+    found = eo.infer(plant, counts, {"r": (2.6, 3)}, noise=noise, initial=[100], draws=100)
+    assert "no counts from time 11 to 39" in " ".join(found.notes)
+
+
 def test_the_particle_smoother_brings_all_the_counts_to_bear_on_a_constant():
     plant = eo.Model.from_equations({"x": "0.5*x + a"}, {"a": 1}, dt=1).disturb(a=eo.Constant())
     noise = eo.Noise(0.2, 0.2, "linear")

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from ecoobs.errors import listing, option
 from ecoobs.filters import diagnostics
-from ecoobs.filters.base import Likelihood
+from ecoobs.filters.base import Likelihood, Task
 from ecoobs.filters.diagnostics import Divergence, check_jumps
 from ecoobs.filters.misfit import misfit
 from ecoobs.filters.particle.residuals import particle_residuals
@@ -21,6 +21,7 @@ from ecoobs.inference.posterior.sampler import RUNS, Draws
 from ecoobs.inference.posterior.target import PARTICLE_ERROR, STEP_ERROR, Target
 from ecoobs.inference.results.ensemble import Ensemble
 from ecoobs.inference.results.marginals import Marginals, pooled
+from ecoobs.inference.results.simulated import of_gaps
 from ecoobs.statespace.data.counts import Counts
 from ecoobs.statespace.families import NormalFamily
 from ecoobs.statespace.initial import sample_gaussians
@@ -265,6 +266,10 @@ def of_filter(target: Target, draws: Draws, bands: list[Marginals]) -> list[str]
             found += diagnostics.small_numbers(model, structure, counts)
             if "sqrt" in structure.states.names:
                 found += diagnostics.near_zero(model, counts, np.dstack(bounds)[1])
+            each, at = unknowns.each, theta[own]
+            if np.isnan(counts.y).all(axis=1).any():
+                task = Task(each.model_at(model, at), each.noise_at(model, at), ssm.prior, counts)
+                found += of_gaps(task, target.filter)
             with contextlib.suppress(Divergence):
                 residuals = part.smoothed(batch, 0).residuals(ssm, counts)
         misses += [each + where for each in misfit(residuals, model.output_labels, len(bands))]

@@ -231,7 +231,7 @@ class ContinuousPart:
         is_white = is_read & ~np.array(is_exact, dtype=bool) & (not is_held)
         self.read, self._white_noise = np.flatnonzero(is_read), bool(is_white.any())
         if self._white_noise:
-            check_readers(place, is_white)
+            check_readers(place, is_white, parts.sampled)
         white = (each if own else None for each, own in zip(families, is_white, strict=True))
         return Counting(tuple(is_read.tolist()), tuple(white), self._missing > 0, is_held)
 

@@ -36,8 +36,11 @@ class Reading(IntEnum):
     NONLINEAR = 3
 
 
-def check_readers(place: Place, noisy: np.ndarray) -> None:
-    """Refuse a loop in which white noise on these outputs of the plant has no limit."""
+def check_readers(place: Place, noisy: np.ndarray, sampled: Place | None) -> None:
+    """Refuse a loop in which white noise on these outputs of the plant has no limit.
+
+    The loop may itself have a place among blocks that are `sampled`.
+    """
     faults = list[tuple[str, str]]()
 
     def outputs(
@@ -65,7 +68,14 @@ def check_readers(place: Place, noisy: np.ndarray) -> None:
             before, made = made, np.concatenate(parts)
         return _passed(system.output_map, np.append(made, read)[: system.output_map.shape[1]])
 
-    outputs(place.loop, place.path, np.zeros(place.loop.ninputs, dtype=int), {})
+    passed = outputs(place.loop, place.path, np.zeros(place.loop.ninputs, dtype=int), {}) > 0
+    passed[: len(noisy)] = False  # of the plant's own outputs, a discrete block gets a count
+    for block, label, read in sampled.readers()[0] if sampled else ():
+        if (read & passed).any():
+            raise ArgumentError(
+                f"{block.name} samples {label}, which a continuous block passes straight on from a "
+                f"noisy count. White noise has no value at one instant. {SAMPLE}"
+            )
 
 
 def _passed(matrix: np.ndarray, signals: np.ndarray) -> np.ndarray:

@@ -479,3 +479,13 @@ def test_steps_that_lengthen_after_a_fast_spell_leave_the_variance_right():
     x = eo.trials(plant, range(20), [0], noise=eo.Noise(1, scale="linear"), runs=2000)["x"]
     assert x.loc[2].var() == pytest.approx(1 / 400, rel=0.1)
     assert x.loc[6:].var(axis=1).mean() == pytest.approx(0.5, rel=0.03)
+
+
+def test_a_discrete_block_cannot_sample_white_noise():
+    plant = eo.Model.from_equations({"x": "-x"}, inputs=["w"])
+    passing = control.ss(-1, 0, 0, 1, inputs="x", outputs="v", name="passing")
+    loop, noise = eo.monitor(plant, passing, gain(1, "v", "w", dt=1)), eo.Noise(0, 0.5, "linear")
+    with pytest.raises(eo.EcoobsError, match=r"to_w samples v.*sample="):
+        eo.trials(loop, range(4), 0, noise=noise)
+    seen = eo.trials(loop, range(4), 0, noise=noise, sample=1)["w"]
+    assert seen.loc[2].std() == pytest.approx(0.5, rel=0.1)
