@@ -93,10 +93,8 @@ def survey(
     model = as_model(plant)
     noise = model.defaults.get("noise", Noise()) if noise is None else noise
     as_noise(noise)
-    times, missing = (
-        arguments.increasing(timepts, "timepts"),
-        arguments.number(missing, "missing", 0, 1),
-    )
+    times = arguments.increasing(timepts, "timepts")
+    missing = arguments.number(missing, "missing", 0, 1)
     check_step(model, times)
     inputs, covariates = split_inputs(model, inputs, names_read(noise, model), times)
     inputs = model.usual_inputs if inputs is None else inputs

@@ -17,9 +17,7 @@ from ecoobs.filters.kalman.method import KalmanMethod
 from ecoobs.graph.frontend.lowering import Params
 from ecoobs.graph.graph import Lowered
 from ecoobs.observers.assembly import hats
-from ecoobs.statespace.families import (
-    NormalFamily,
-)
+from ecoobs.statespace.families import NormalFamily
 from ecoobs.statespace.initial import InitialDistribution, InitialState
 from ecoobs.statespace.model import StateSpaceModel
 from ecoobs.support import arguments, report
@@ -100,10 +98,8 @@ class Estimator(Block):
     def _lower(self, params: Params, live: Collection[str]) -> Lowered:
         ssm = self._state_space()
         names = () if UNEXPLAINED in live else tuple(self.plant.output_labels)
-        graph, values = (
-            self._filter.block(ssm, names, self._current, self._is_wide),
-            Constants.values(ssm),
-        )
+        graph = self._filter.block(ssm, names, self._current, self._is_wide)
+        values = Constants.values(ssm)
         return Lowered(graph, values, (None,) * len(values))
 
     def _check_start(self, state: np.ndarray) -> None:
@@ -134,10 +130,8 @@ class Estimator(Block):
 
     def _has_rates(self, state: np.ndarray) -> bool:
         """Tell whether a state's rates are finite, under counts of 1 and the usual inputs."""
-        lowered, u = (
-            self._lower({}, ()),
-            np.append(np.ones(self.plant.noutputs), self.plant._usual_u),
-        )
+        lowered = self._lower({}, ())
+        u = np.append(np.ones(self.plant.noutputs), self.plant._usual_u)
         return bool(np.isfinite(lowered.graph.update(0, state, u, lowered.values)[0]).all())
 
     def _check_covariance(self, entries: np.ndarray) -> None:

@@ -34,10 +34,8 @@ def leslie(
     c : float
         The strength of crowding.
     """
-    fecundities, survivals = (
-        arguments.array(fecundity, "fecundity"),
-        arguments.array(survival, "survival"),
-    )
+    fecundities = arguments.array(fecundity, "fecundity")
+    survivals = arguments.array(survival, "survival")
     if fecundities.ndim != 1 or not fecundities.size or survivals.shape != (fecundities.size - 1,):
         raise ArgumentError(
             "fecundity needs a value for each age class, and survival one fewer, but they have "

@@ -145,10 +145,8 @@ class Levels:
         needed[-1, :n] = False
         if (bad := needed & ~((sd >= 0) & (sd < np.inf))).any():
             row, i = np.argwhere(bad)[0]
-            kind, name = (
-                "process" if i < n else "measurement",
-                (model.state_labels + model.output_labels)[i],
-            )
+            kind = "process" if i < n else "measurement"
+            name = (model.state_labels + model.output_labels)[i]
             read = [k for k in _variables([self.texts[i] or "0"]) if k in self.columns]
             raise ArgumentError(
                 f"The {kind} noise of {name}, {self.texts[i]!r}, is "

@@ -11,11 +11,7 @@ from ecoobs.graph.graph import Graph, derived
 from ecoobs.graph.kernel import Kernel
 from ecoobs.graph.switching import modes
 from ecoobs.statespace.data.time_grid import Row
-from ecoobs.statespace.families import (
-    LOG_ROOT_TWO_PI,
-    Family,
-    Site,
-)
+from ecoobs.statespace.families import LOG_ROOT_TWO_PI, Family, Site
 from ecoobs.statespace.functions import StateFunction
 from ecoobs.statespace.log_rates import logs_simplified
 from ecoobs.statespace.model import StateSpaceModel, Structure, correlated, noise_root

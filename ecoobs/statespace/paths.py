@@ -310,10 +310,8 @@ def _step(graph: Graph, structure: Structure, own_inputs: range) -> Kernel:
     """Compile a step. A flow's carry also has the `errors`, `sizes` and `relative` so far."""
     transition, n = Transition(CasadiBackend(graph), structure), graph.nx
     carry = ca.SX.sym("carry", n if transition.discrete else 3 * n + 1)
-    column, inputs = (
-        ca.SX.sym("row", Row.width(graph.nu, graph.ny)),
-        ca.SX.sym("u", len(own_inputs)),
-    )
+    column = ca.SX.sym("row", Row.width(graph.nu, graph.ny))
+    inputs = ca.SX.sym("u", len(own_inputs))
     normal, q = ca.SX.sym("normal", 2 * transition.normals), ca.SX.sym("q", n)
     row, x = Row.of(column, graph.nu, graph.ny), carry[:n]
     if own_inputs:

@@ -101,10 +101,8 @@ class Scorer:
         if not model.disturbances:
             return units, sd, rows
         courses = model._courses()
-        values, jacobian = (
-            riccati.outputs_at(courses, *self.point),
-            Linearization.of(courses, *self.point).C,
-        )
+        values = riccati.outputs_at(courses, *self.point)
+        jacobian = Linearization.of(courses, *self.point).C
         for (name, change), value, row in zip(
             model.disturbances.items(), values, jacobian, strict=True
         ):
@@ -136,10 +134,8 @@ class Scorer:
         if noise.process is None:
             process[own] = _RELATIVE_NOISE * root * self.units[own]
         if noise.measurement is None:
-            y, typical = (
-                np.abs(riccati.outputs_at(model, *self.point)),
-                np.abs(linear.C) @ self.units,
-            )
+            y = np.abs(riccati.outputs_at(model, *self.point))
+            typical = np.abs(linear.C) @ self.units
             sizes = np.where(y > linear.precision * typical, y, typical)
             measurement = _RELATIVE_NOISE / root * np.where(sizes > 0, sizes, 1)
         riccati.require_inexact(measurement, model.output_labels)

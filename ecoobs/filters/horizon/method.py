@@ -46,10 +46,8 @@ class Horizon(Filter):
     @classmethod
     def of(cls, model: Model, noise: Noise, horizon: Any, bounds: Any) -> "Horizon":
         """Read ``horizon=`` and ``bounds=``."""
-        steps, n = (
-            arguments.whole(_HORIZON if horizon is None else horizon, "horizon"),
-            model.nstates,
-        )
+        steps = arguments.whole(_HORIZON if horizon is None else horizon, "horizon")
+        n = model.nstates
         _check_length(model, steps)
         low, high = [-math.inf] * n, [math.inf] * n
         given = arguments.by_label(arguments.named(bounds, "bounds"), model.state_labels, "bounds")

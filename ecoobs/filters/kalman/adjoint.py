@@ -36,12 +36,10 @@ def backward_step(kalman: KalmanFilter, adjoints: Any, *arguments: Any) -> list[
     before, after, innovation, K, U, V, column, p, q = arguments
     xp, n, ny = kalman.xp, kalman.n, kalman.xp.graph.ny
     (lam, Lam, _), (mean, P, _) = kalman.unpack(adjoints), kalman.unpack(after)
-    K, U, V, row = (
-        xp.shaped(K, n),
-        xp.shaped(U, ny),
-        xp.shaped(V, ny),
-        Row.of(column, xp.graph.nu, ny),
-    )
+    K = xp.shaped(K, n)
+    U = xp.shaped(U, ny)
+    V = xp.shaped(V, ny)
+    row = Row.of(column, xp.graph.nu, ny)
     # Stored, F and H would be dense. Found again, they keep their sparsity or their low rank.
     predicted, F = kalman.predict_with_jacobian(kalman.unpack(before), row, p, q)
     H = linearize(kalman.method, kalman.observation, predicted, row, p).jacobian

@@ -138,10 +138,8 @@ def kalman_bucy(graph: Graph, structure: Structure) -> Graph:
     counter = Counter(graph, structure, ())  # a flow's solver would call an assertion too often
 
     def build(t: ca.SX, state: ca.SX, signals: ca.SX, constants: ca.SX) -> tuple[ca.SX, ca.SX]:
-        (x, moved), (y, u) = (
-            split(state, [graph.nx, sizes[-1]]),
-            split(signals, [graph.ny, graph.nu]),
-        )
+        (x, moved) = split(state, [graph.nx, sizes[-1]])
+        (y, u) = split(signals, [graph.ny, graph.nu])
         p, q, r, prior = split(constants, sizes)
         mean, P, row = scaling.to(x, xp), symmetric(prior + moved), counter.row(t, y, u)
         z = ca.SX.sym("z", graph.nx)

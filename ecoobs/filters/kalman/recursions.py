@@ -173,10 +173,8 @@ def draw_paths(passes: Sequence[FilterPass], each: int, random: np.random.Genera
     """
     graph, count_rows = passes[0]._graph, passes[0]._grid.count_rows.tolist()
     n, is_column_major = graph.nx, backend(graph, True).order == "F"
-    z, xi = (
-        np.empty((len(passes), each, len(count_rows), n)),
-        random.standard_normal((len(passes), each, n)),
-    )
+    z = np.empty((len(passes), each, len(count_rows), n))
+    xi = random.standard_normal((len(passes), each, n))
     for pieces in zip(*(forward.stored() for forward in passes), strict=True):
         packed, offset, G, N = (
             np.stack(a, axis=1) for a in zip(*(s for _, s in pieces), strict=True)
@@ -293,10 +291,8 @@ def smooth_batch(ssm: StateSpaceModel, method: str, grid: TimeGrid, batch: Batch
     """Smooth each run of a batch, across vector lanes where that can be. One that fails is NaN."""
     graph, (rows, count_rows), runs = ssm.system.graph, grid, len(batch.p)
     config, n, ny = FilterConfig(method, ssm.structure), graph.nx, graph.ny
-    forward, backward = (
-        _forward_scanner(graph, config, True, True, False),
-        _backward_scanner(graph, config),
-    )
+    forward = _forward_scanner(graph, config, True, True, False)
+    backward = _backward_scanner(graph, config)
     k = int(config.structure.layout.mask(Role.EXOSYSTEM).sum())
     size, known = _HELD // ((3 * n * n + 4 * ny + 20) * len(rows)), 2 * n + k * k
     reported = np.full((runs, len(count_rows), known + 2 * ny), np.nan)

@@ -213,10 +213,8 @@ class ParticleResult(FilterResult):
     def _innovations(self) -> tuple[np.ndarray, np.ndarray]:
         """Give the innovations and their variances, from the moments of the predicted outputs."""
         structure, seen = self._task.ssm.structure, ~np.isnan(self.counts.y)
-        y, (mean, squares) = (
-            np.where(seen, structure.encode(self.counts.y), 0),
-            np.hsplit(self._moments, 2),
-        )
+        y = np.where(seen, structure.encode(self.counts.y), 0)
+        (mean, squares) = np.hsplit(self._moments, 2)
         variance = np.maximum(squares - mean**2, 0)
         mean = mean + np.column_stack(
             [f.centre(each) for f, each in zip(structure.families, y.T, strict=True)]

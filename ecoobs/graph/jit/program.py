@@ -59,10 +59,8 @@ class Program:
             self._driver, offsets = _DRIVER(shared(drivers.direct)), 0
             self._work = drivers.direct_size(self._sizes) + loops.scratch_size(function)
         else:
-            self._driver, offsets = (
-                _DRIVER(shared(drivers.staged, lanes)),
-                layout.offsets.ctypes.data,
-            )
+            self._driver = _DRIVER(shared(drivers.staged, lanes))
+            offsets = layout.offsets.ctypes.data
             self._work = layout.size
         self._headers = {
             recurrent: drivers.Header(step, offsets, function.n_in(), arrays, int(recurrent))

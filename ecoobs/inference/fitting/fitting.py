@@ -100,10 +100,8 @@ def fit(
         level driven to zero, and of a likelihood with no maximum.
     """
     model, random = as_model(plant), generator(seed)
-    chosen, starts = (
-        named_filter(method, ["particle"], particles),
-        arguments.whole(starts, "starts"),
-    )
+    chosen = named_filter(method, ["particle"], particles)
+    starts = arguments.whole(starts, "starts")
     names = arguments.names(params.keys() if arguments.is_named(params) else params, "params")  # type: ignore[union-attr]
     require_known("parameter", names, model._scalars)
     separate = arguments.names(separate, "separate")

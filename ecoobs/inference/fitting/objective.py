@@ -54,10 +54,8 @@ class Objective:
         self.problem, self.transform, self.halvings = problem, problem.transform, 0
         self.likelihood = JointLikelihood(self.transform.unknowns, problem.method)
         origin = self.likelihood.parts[0].models.origin
-        self.is_discrete, self.is_traced = (
-            origin.structure.time.discrete,
-            origin.system.graph.is_traced,
-        )
+        self.is_discrete = origin.structure.time.discrete
+        self.is_traced = origin.system.graph.is_traced
 
     def with_halvings(self, halvings: int) -> "Objective":
         """Give the same with a flow's steps halved so often."""

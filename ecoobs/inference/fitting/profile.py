@@ -133,10 +133,8 @@ def profile(solution: Solution, i: int, level: float, side: str, loglik: float) 
 
 def _minimizer(objective: Objective, solution: Solution, i: int) -> profiling.Minimizer:
     """Minimise with steps that are as short as each place needs, up to a limit."""
-    first, covariance = (
-        solution.point.halvings,
-        np.nan_to_num(solution.uncertainty.covariance, posinf=1),
-    )
+    first = solution.point.halvings
+    covariance = np.nan_to_num(solution.uncertainty.covariance, posinf=1)
     most_halvings, random = first + _HALVINGS[bool(solution.particles)], np.random.default_rng(0)
     given = covariance - np.outer(covariance[i], covariance[i]) / (covariance[i, i] or 1)
     free = np.arange(len(covariance)) != i

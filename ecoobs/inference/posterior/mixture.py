@@ -43,10 +43,8 @@ class Mixture:
                 pieces += [*_divided(z[rows], weights[rows], min(count, _MOST_COMPONENTS), random)]
             parts += [np.bincount(rows, each, len(z)) for each in pieces]
             masses += [each.sum() / min(len(pieces), 2) for each in pieces]
-        mixture, shares = (
-            _maximized(z, np.array(parts), curved=True),
-            np.array(masses) / sum(masses),
-        )
+        mixture = _maximized(z, np.array(parts), curved=True)
+        shares = np.array(masses) / sum(masses)
         # A small group needs more than its share of proposals, to hold its place.
         return dataclasses.replace(mixture, weights=0.8 * shares + 0.2 / len(parts))
 

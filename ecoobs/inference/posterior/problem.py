@@ -108,10 +108,8 @@ class Problem:
             self.unknowns.labels, self.unknowns.sources, self.thetas(z).T, strict=True
         ):
             if isinstance(kinds[source], NegativeBinomial):
-                label, values = (
-                    label.replace("measurement noise", "negative binomial size"),
-                    values**-2,
-                )
+                label = label.replace("measurement noise", "negative binomial size")
+                values = values**-2
             found[label] = values
         return found
 

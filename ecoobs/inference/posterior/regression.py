@@ -100,10 +100,8 @@ def _predicted(
     centre, sd = Y.mean(axis=0), Y.std(axis=0)
     Y, log_jacobian = (Y - centre) / sd, (_POWERS - 1) * np.log(shifted).sum() - n * np.log(sd)
     apart, gap = np.abs(t[:, None] - t[:n]), median_gap(t[:n])
-    slow, distances = (
-        np.exp(-2 * apart / span),
-        [_distances(t, times, others, power, n) for power in (0, 0.5)],
-    )
+    slow = np.exp(-2 * apart / span)
+    distances = [_distances(t, times, others, power, n) for power in (0, 0.5)]
     normal = special.ndtri(stats.qmc.Sobol(len(_MEDIANS), rng=random).random(_KERNELS))
     kernels = _MEDIANS * np.exp(_LOG_SD * normal)
 

@@ -155,10 +155,8 @@ class _Kernel:
             new_excess = _log_prior(new) + beta * new_loglik - density
             taken = new_excess - excess > -random.standard_exponential(self.chains)
             z, loglik = np.where(taken[:, None], new, z), np.where(taken, new_loglik, loglik)
-            excess, shares = (
-                np.where(taken, new_excess, excess),
-                np.where(taken, new_shares, shares),
-            )
+            excess = np.where(taken, new_excess, excess)
+            shares = np.where(taken, new_shares, shares)
             path.append(z)
             logliks.append(loglik)
             if steps is None:

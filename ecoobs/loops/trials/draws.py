@@ -44,12 +44,10 @@ def drawn(
     random: np.random.Generator,
 ) -> Draws:
     """Read the arguments of `trials`. Only the outputs that are `counted` need an error."""
-    plant, noise, params, start = (
-        parts.plant,
-        given["noise"],
-        given["params"],
-        given["initial_state"],
-    )
+    plant = parts.plant
+    noise = given["noise"]
+    params = given["params"]
+    start = given["initial_state"]
     pieces = start if isinstance(start, list | tuple) else [start]
     results = [each for each in (*pieces, params) if isinstance(each, Inferred)]
     series = _series(results, given["series"], runs)
@@ -192,10 +190,8 @@ def _from_posterior(
         )
     (member,) = found._parts
     model, unknowns, thetas = member.problem.model, member.problem.unknowns, member.joint.thetas
-    rows, labels = (
-        _rows(len(thetas), runs, random) if rows is None else rows,
-        unknowns.replicates.labels,
-    )
+    rows = _rows(len(thetas), runs, random) if rows is None else rows
+    labels = unknowns.replicates.labels
     places = [0] if series is None or len(labels) == 1 else [labels.index(k) for k in series]
     own = ParameterDraws.of(unknowns.each, thetas[rows[:, None], unknowns.columns[places]])
     params, inferred = _parameters(plant, pd.DataFrame(own.params), np.arange(runs)), own.noise

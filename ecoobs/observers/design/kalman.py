@@ -42,10 +42,8 @@ def kalman_gain(
             require_noise_excites_modes(
                 model, own, process[states], [model.state_labels[i] for i in states]
             )
-            of_states, of_outputs = (
-                correlations[0][np.ix_(states, states)],
-                correlations[1][np.ix_(outputs, outputs)],
-            )
+            of_states = correlations[0][np.ix_(states, states)]
+            of_outputs = correlations[1][np.ix_(outputs, outputs)]
             W = riccati.whitener(measurement[outputs], of_outputs)
             Q = of_states * np.outer(process[states], process[states])
             K[np.ix_(states, outputs)] = _solve_riccati(own, Q, W)
@@ -73,10 +71,8 @@ def require_noise_excites_modes(
         what = f"the change in {listing(changes)}"
         remedy = f"Say how fast it may wander with drift= in eo.{kind}"
     else:
-        what, remedy = (
-            listing(name for name in names if name in unexcited),
-            "Give some process noise",
-        )
+        what = listing(name for name in names if name in unexcited)
+        remedy = "Give some process noise"
     raise ArgumentError(
         f"No process noise reaches {what}, so the Kalman gain would never correct the neutral "
         f"modes ({report.modes(neutral)}). {remedy}, or design with noise_gain=."

@@ -68,10 +68,8 @@ class Counts:
         cls, model: Model, index: pd.Index, u: np.ndarray, covariates: Mapping[str, np.ndarray]
     ) -> "Counts":
         """Give rows with inputs but no counts. The noise may read the inputs too."""
-        y, columns = (
-            np.full((len(u), model.noutputs), np.nan),
-            zip(model.input_labels, u.T, strict=False),
-        )
+        y = np.full((len(u), model.noutputs), np.nan)
+        columns = zip(model.input_labels, u.T, strict=False)
         return cls(index, index.to_numpy(float), y, u, (), {**covariates, **dict(columns)})
 
     def steps(self, time: Map, what: str = "The times") -> np.ndarray:

@@ -135,11 +135,9 @@ class Intervals(NamedTuple):
 
     def grid(self, y: np.ndarray, halvings: int) -> TimeGrid:
         """Lay out the steps. The first count, and a repeated time, get a step of no length."""
-        times, u, steps = (
-            self.times,
-            self.u,
-            self.steps if self.discrete else self.steps * 2**halvings,
-        )
+        times = self.times
+        u = self.u
+        steps = self.steps if self.discrete else self.steps * 2**halvings
         if self.discrete and steps.max() <= 1 and self.pulses is None:
             return self._one_step_each(y)
         lengths = np.maximum(steps, 1)

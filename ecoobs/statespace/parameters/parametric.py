@@ -87,10 +87,8 @@ class ParametricModel:
             x, goal = origin[lost], p[lost]
             with np.errstate(all="ignore"):
                 for share in np.arange(1, _CONTINUATION + 1) / _CONTINUATION:
-                    geometric, linear = (
-                        given * (goal / given) ** share,
-                        given + share * (goal - given),
-                    )
+                    geometric = given * (goal / given) ** share
+                    linear = given + share * (goal - given)
                     x = self._newton(x, np.where(goal * given > 0, geometric, linear))
             found[lost] = x
         self._last = p, found

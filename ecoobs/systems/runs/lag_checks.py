@@ -149,11 +149,9 @@ class _Probe:
         else:
             self.system = made.closed(self.params)
         is_last = np.append(np.diff(times) > 0, True)
-        self.start, self.times, self.u = (
-            x[0, : self.system.flow.graph.nx],
-            times[is_last],
-            u[is_last],
-        )
+        self.start = x[0, : self.system.flow.graph.nx]
+        self.times = times[is_last]
+        self.u = u[is_last]
 
     def inputs(self, times: np.ndarray) -> np.ndarray:
         """Give the inputs at these times."""

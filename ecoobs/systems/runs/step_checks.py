@@ -166,10 +166,8 @@ def _with_first_steps(system: Lowered, dt: float, run: Trajectory) -> Trajectory
     if run.times.searchsorted(times[-1] + dt / 2) == len(times):
         return run
     with contextlib.suppress(Breakdown):
-        first, later = (
-            Trajectory(times, iterate(system, times, run.x[0], u), u),
-            run.times > times[-1],
-        )
+        first = Trajectory(times, iterate(system, times, run.x[0], u), u)
+        later = run.times > times[-1]
         return Trajectory(*(np.concatenate([a, b[later]]) for a, b in zip(first, run, strict=True)))
     return run
 

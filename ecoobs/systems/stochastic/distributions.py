@@ -139,10 +139,8 @@ class SciPyDistribution:
     """A frozen distribution such as ``stats.norm()``, or a new one such as ``stats.Normal()``."""
 
     def __init__(self, distribution: Any) -> None:
-        family, is_classic = (
-            getattr(distribution, "dist", distribution),
-            hasattr(distribution, "ppf"),
-        )
+        family = getattr(distribution, "dist", distribution)
+        is_classic = hasattr(distribution, "ppf")
         self.kind: str = getattr(family, "name", type(family).__name__)
         self.ppf = distribution.ppf if is_classic else distribution.icdf
         self.isf = distribution.isf if is_classic else distribution.iccdf
