@@ -158,6 +158,13 @@ def test_a_gaussian_that_does_not_hold_in_a_gap_is_warned_of(rows):
     assert not eo.estimate(model("N*exp(0.5*(1 - N/100))", 1), counts, noise=noise).notes
 
 
+def test_a_posterior_notes_it_too():
+    plant, noise = model("N*exp(r*(1 - N/100))", 1, params={"r": 2.8}), eo.Noise(0.2, 0.1)
+    counts = eo.survey(plant, range(12), [100], noise=noise).counts.reindex(range(40))
+    found = eo.infer(plant, counts, {"r": (2.6, 3)}, noise=noise, initial=[100], draws=100)
+    assert "no counts from time 11 to 39" in " ".join(found.notes)
+
+
 def test_the_particle_smoother_brings_all_the_counts_to_bear_on_a_constant():
     plant = eo.Model.from_equations({"x": "0.5*x + a"}, {"a": 1}, dt=1).disturb(a=eo.Constant())
     noise = eo.Noise(0.2, 0.2, "linear")
@@ -165,3 +172,31 @@ def test_the_particle_smoother_brings_all_the_counts_to_bear_on_a_constant():
     exact, found = (eo.estimate(plant, counts, m, noise=noise) for m in ("ekf", "particle"))
     assert_allclose(found.parameters_lower, exact.parameters_lower, atol=0.01)
     assert_allclose(found.parameters_upper, exact.parameters_upper, atol=0.01)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("plant", "right"),
+    [
+        (model("-20 + 0*N").pulse({"N": "N + 12"}, times=[0.9]), 10),
+        (model("40*(t - 0.5) + 0*N"), 5),
+        (model("0.3*N*log(100/N) - 30"), 0),
+    ],
+)
+def test_an_exact_map_stops_a_population_at_zero_within_its_step(method, plant, right):
+    found = ahead(method, plant.discretize(1, "exact"), 1, [1], eo.Noise(1e-4, 0.1))
+    assert_allclose(band(found), right, rtol=1e-3)
+
+
+def test_an_exact_map_feeds_no_predator_on_negative_prey():
+    plant = eo.Model.from_equations({"N": "-20 + 0*N", "P": "0.1*N*P"}).discretize(1, "exact")
+    found = eo.survey(plant, [0, 5], [10, 10], noise=eo.Noise(0, 0.1))
+    assert_allclose(found.states.iloc[-1], [0, 10 * np.exp(0.25)], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("level", "variance"), [("0.3*abs(sin(2*pi*t))", 0.45), ("0.3*exp(-t)", 0.045)]
+)
+def test_smooth_noise_in_time_adds_its_integral(level, variance):
+    found = ahead("trials", model("0*N"), 1, [10], eo.Noise(level, 0.1))
+    assert np.log(found["N"].iloc[-1]).var() == pytest.approx(variance, rel=0.04)

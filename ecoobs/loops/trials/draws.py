@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecoobs.errors import ArgumentError, listing, require_known, unknown
+from ecoobs.errors import ArgumentError, listing, require_known, unknown, warn
 from ecoobs.inference.posterior.posterior import Posterior
 from ecoobs.inference.results.base import Inferred
 from ecoobs.inference.results.estimate import Estimate
@@ -44,12 +44,10 @@ def drawn(
     random: np.random.Generator,
 ) -> Draws:
     """Read the arguments of `trials`. Only the outputs that are `counted` need an error."""
-    plant, noise, params, start = (
-        parts.plant,
-        given["noise"],
-        given["params"],
-        given["initial_state"],
-    )
+    plant = parts.plant
+    noise = given["noise"]
+    params = given["params"]
+    start = given["initial_state"]
     pieces = start if isinstance(start, list | tuple) else [start]
     results = [each for each in (*pieces, params) if isinstance(each, Inferred)]
     series = _series(results, given["series"], runs)
@@ -63,6 +61,7 @@ def drawn(
         found = _from_posterior(plant, counted, noise, params, series, rows, runs, random)
     else:
         if isinstance(params, Estimate):  # whose parameters are known
+            _check_same_model(plant, params, noise is None)
             noise, params = params.noise if noise is None else noise, {}
         noise = plant.defaults.get("noise") if noise is None else noise
         if isinstance(params, pd.DataFrame):
@@ -120,6 +119,23 @@ def _paired_rows(origin: Inferred, params: Any, columns: np.ndarray) -> np.ndarr
     return member.joint.drawn[0][origin._sources.columns()[1][columns]] if is_same else None
 
 
+def _check_same_model(plant: Model, found: Estimate, takes_noise: bool) -> None:
+    """Refuse an estimate's noise for another step, and warn of other values of its parameters."""
+    model = found.model
+    if takes_noise and found.noise is not None and (plant.dt or 0) != (model.dt or 0):
+        raise ArgumentError(
+            f"The estimate's process noise is for dt={model.dt}, so it does not suit this plant, "
+            f"which has dt={plant.dt}. Give noise=."
+        )
+    shared = [name for name in model._scalars if name in plant._scalars]
+    if other := [name for name in shared if plant.params[name] != model.params[name]]:
+        warn(
+            f"The plant and the estimate differ in {listing(other)}, and the runs keep the plant's "
+            "values. For the estimate's, use found.model as the plant. If the change is meant, "
+            "give noise=found.noise in place of params=found."
+        )
+
+
 def _from_priors(
     plant: Model, params: Any, runs: int, random: np.random.Generator
 ) -> dict[str, np.ndarray]:
@@ -174,10 +190,8 @@ def _from_posterior(
         )
     (member,) = found._parts
     model, unknowns, thetas = member.problem.model, member.problem.unknowns, member.joint.thetas
-    rows, labels = (
-        _rows(len(thetas), runs, random) if rows is None else rows,
-        unknowns.replicates.labels,
-    )
+    rows = _rows(len(thetas), runs, random) if rows is None else rows
+    labels = unknowns.replicates.labels
     places = [0] if series is None or len(labels) == 1 else [labels.index(k) for k in series]
     own = ParameterDraws.of(unknowns.each, thetas[rows[:, None], unknowns.columns[places]])
     params, inferred = _parameters(plant, pd.DataFrame(own.params), np.arange(runs)), own.noise
