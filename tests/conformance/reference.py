@@ -144,7 +144,7 @@ def simulate(case, runs, random, origin=None, known_start=False, priors=None):
             while past_times[1] < later - case.longest_lag - TINY:
                 del past_times[0], past[0]
         rows.append(with_outputs(end, x))
-    return {n: np.array([row[n] for row in rows]) for n in rows[0]}
+    return {n: np.array([row[n] for row in rows]) for n in rows[-1]}
 
 
 def error_levels(case, origin=None):
