@@ -186,7 +186,7 @@ def test_times_between_steps_and_missing_inputs_are_refused(noise):
         eo.estimate(plant, pd.DataFrame({"cpue": 60, "catch": 1}, [0, 1.5]), noise=noise)
     with pytest.raises(eo.EcoobsError, match="catch is missing at time 0"):
         eo.estimate(plant, pd.DataFrame({"cpue": 60, "catch": [None, 1]}), noise=noise)
-    with pytest.warns(eo.EcoobsWarning, match="catch is taken to stay"):
+    with pytest.warns(eo.EcoobsWarning, match=r"input \(catch\) keeps its last value"):
         eo.estimate(plant, pd.DataFrame({"cpue": 60, "catch": 1}, [0, 2]), noise=noise)
 
 

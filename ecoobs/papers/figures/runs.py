@@ -11,6 +11,7 @@ from ecoobs.papers.examples import Example, example, times
 from ecoobs.papers.figures.portraits import orbit
 from ecoobs.plotting import courses
 from ecoobs.plotting.courses import BLUE, GREEN, GREY
+from ecoobs.systems.runs.limits import unchecked
 from ecoobs.systems.runs.simulation import simulate
 
 
@@ -65,7 +66,8 @@ def _tracking(case: Example, end: float, labels: Sequence[str]) -> Figure:
     rows = [plant.state_index[label] for label in labels]
     both = dataclasses.replace(case, timepts=time).simulate().states
     truth, estimate = both[rows], both[plant.nstates :][rows]
-    uncorrected = simulate(plant, time, initial_state=case.initial_estimate).states[rows]
+    with unchecked():  # a paper's first estimate of a change may be outside the limits
+        uncorrected = simulate(plant, time, initial_state=case.initial_estimate).states[rows]
 
     panels = [
         courses.Panel(label, time, estimate=z, truth=x)

@@ -207,7 +207,7 @@ def _checked_inputs(model: Model, counts: Counts) -> tuple[str, ...]:
         if model.ninputs and (skipped := np.diff(steps) > 1).any():
             warn(
                 f"The data skip steps after time {times[skipped.argmax()]:g}, so "
-                f"{listing(model.input_labels)} is taken to stay as it was. Add the rows, "
+                f"each input ({listing(model.input_labels)}) keeps its last value. Add the rows, "
                 "with empty counts, to give other values."
             )
         if np.isnan(u[-1]).any():  # they act only after the end, unless an output reads them

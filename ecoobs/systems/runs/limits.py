@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ecoobs.systems.model import Model
 
 _ROUNDING = 1e-9  # of the parameter's largest value
-_is_piece = ContextVar("is_piece", default=False)
+_is_unchecked = ContextVar("is_unchecked", default=False)
 
 
 def beyond_limits(
@@ -64,7 +64,7 @@ def check_limits(system: Any, params: Params, times: np.ndarray, states: Any) ->
 
     `states` has the course of each state, as (times,) or (runs, times). `params` broadcast to it.
     """
-    if _is_piece.get():
+    if _is_unchecked.get():
         return
     for model, positions, is_estimate in _models(system, np.arange(len(states))):
         values, courses = model.params if is_estimate else {**model.params, **params}, {}
@@ -87,13 +87,13 @@ def check_limits(system: Any, params: Params, times: np.ndarray, states: Any) ->
 
 
 @contextlib.contextmanager
-def in_pieces() -> Iterator[None]:
-    """Skip `check_limits` in runs that are pieces of one, which is checked as a whole."""
-    token = _is_piece.set(True)
+def unchecked() -> Iterator[None]:
+    """Skip `check_limits`, as for the pieces of a run that is checked as a whole."""
+    token = _is_unchecked.set(True)
     try:
         yield
     finally:
-        _is_piece.reset(token)
+        _is_unchecked.reset(token)
 
 
 def _recovers(course: np.ndarray, low: float, high: float) -> bool:

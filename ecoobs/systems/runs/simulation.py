@@ -24,7 +24,7 @@ from ecoobs.systems.blocks import check_start, overrides, state_vector
 from ecoobs.systems.layout import shown
 from ecoobs.systems.runs.inputs import as_rows, input_signals, usual_inputs
 from ecoobs.systems.runs.lag_checks import check_lags
-from ecoobs.systems.runs.limits import check_limits, in_pieces
+from ecoobs.systems.runs.limits import check_limits, unchecked
 from ecoobs.systems.runs.missing import count_inputs, has_gaps, integrate_with_gaps, lower_skipping
 from ecoobs.systems.runs.pulse_times import check_pulse_times
 from ecoobs.systems.runs.step_checks import Trajectory, check_scheme, diagnosed_steps
@@ -106,7 +106,7 @@ def simulate(
     if floor is not None and not (floor > 0).all():
         raise ArgumentError("atol must be positive. Leave it out to have it follow the states.")
 
-    with in_pieces():
+    with unchecked():
         course = declared._between_samples(times, start, u, values)
     if course:
         x, y, u = course
