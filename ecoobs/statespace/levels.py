@@ -107,7 +107,7 @@ class Levels:
 
         The distinct `times` are those of these `rows` of the data.
         """
-        if "t" not in self.columns or len(times) < 2:
+        if "t" not in self.columns or not any(self.texts[: self.n]) or len(times) < 2:
             return times
         graph = _process_graph(self.texts[: self.n], self.names, self.columns)
         system, columns = Lowered(graph, self.values, self.names), self.table[rows, : graph.nu]
