@@ -18,6 +18,7 @@ from ecoobs.filters.diagnostics import Divergence
 from ecoobs.filters.kalman.passes import FilterProblem
 from ecoobs.graph.backends import CasadiBackend
 from ecoobs.graph.graph import Graph, derived, split
+from ecoobs.graph.jit import resampling
 from ecoobs.graph.kernel import Kernel
 from ecoobs.statespace.data.time_grid import Row, TimeGrid
 from ecoobs.statespace.initial import sample_gaussians
@@ -107,9 +108,7 @@ def generations(
             shifts = np.where(totals > 0, shifts, -np.inf)
             relative[totals == 0], totals[totals == 0] = 1, count
         scales = count / totals
-        # Systematic resampling: particle j is drawn floor(edges[j]) - floor(edges[j-1]) times.
-        edges = (relative.cumsum(axis=1) * scales[:, None] + offsets[i, :, None]).astype(np.intp)
-        ancestors = np.bincount(edges.ravel(), minlength=len(z))[: len(z)].cumsum()
+        ancestors = resampling.ancestors(relative, scales, offsets[i])
         z, effective = predicted.take(ancestors, axis=0), totals**2 / np.vecdot(relative, relative)
         yield Generation(predicted, sums, ancestors, z, shifts - np.log(scales), effective)
 
