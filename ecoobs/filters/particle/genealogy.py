@@ -95,13 +95,12 @@ def _trace_ancestors(window: list[tuple[np.ndarray, np.ndarray | None]], rows: i
 def _require_forgotten(sample: Sample, later: np.ndarray, ancestors: np.ndarray | None) -> None:
     assert sample.copies is not None
     descendants = later if ancestors is None else later[ancestors]
-    both = np.hstack([sample.values.repeat(sample.copies, axis=0), descendants])
-    both = np.nan_to_num(both, neginf=-50)  # extinct, on the log scale
+    # A row for each state, because NumPy reduces along short rows many times more slowly.
+    both = np.array([*sample.values.T.repeat(sample.copies, axis=1), *descendants.T])
+    both, n = np.nan_to_num(both, neginf=-50), later.shape[1]  # extinct, on the log scale
     with np.errstate(all="ignore"):
-        varies = both.std(axis=0) > 1e-12 * np.abs(both).max(axis=0)
-        squares = (np.corrcoef(both.T) ** 2 * np.outer(varies, varies))[
-            : later.shape[1], later.shape[1] :
-        ]
+        varies = both.std(axis=1) > 1e-12 * np.abs(both).max(axis=1)
+        squares = (np.corrcoef(both) ** 2 * np.outer(varies, varies))[:n, n:]
     if (squares > _FORGOTTEN + 4 / sample.effective).any():
         raise LagTooShort
 

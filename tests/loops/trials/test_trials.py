@@ -503,6 +503,6 @@ def test_a_discrete_block_cannot_sample_white_noise():
 
 def test_held_counts_may_have_an_error_that_changes_with_time():
     noise = eo.Noise(0.5, "where(t < 1.5, 2, 0.5)", "linear")
-    loop = eo.monitor(STOCK, watcher(lambda z, y: y - z), gain(1, "y", "seen"))
+    loop = eo.monitor(STOCK, control.ss(-1, 1, 0, 1, inputs="y", outputs="seen"))
     runs = eo.trials(loop, [0, 1, 2, 3], [10, 10], noise=noise, sample=1, runs=4000)
     assert_allclose(runs["seen - x"].std(axis=1), [2, 2, 0.5, 0.5], rtol=0.05)
