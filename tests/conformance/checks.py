@@ -508,6 +508,12 @@ def block_trials(subject):
 def block_kalman_bucy(subject):
     """White noise is the limit of a count in the middle of each short interval."""
     case, h, value = subject.case, 1 / 32, 130.0
+    if case.pulses or noise_varies(case):  # it must refuse these, and is compared without them
+        with pytest.raises(eo.EcoobsError, match=r"has pulses|noise level .* reads (t|q)\b"):
+            eo.estimator(subject.model, noise=case.noise(), **subject.start)
+        usual = 13.0 if case.scale == "linear" else 0.13
+        process = {n: usual if isinstance(sd, str) else sd for n, sd in case.process.items()}
+        subject = Subject(case := replace(case, pulses=[], process=process))
     start, end = case.times[0], case.times[0] + 2
     times = [start, *np.arange(start + h / 2, end, h), end]
     case = case.at_rows([0] * len(times), times=times, ahead=0, decimals=None)
